@@ -1,0 +1,47 @@
+"""Decomposition algorithms that know no power systems."""
+
+from typing import TYPE_CHECKING
+
+from decomposition.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from decomposition.benders import solve_benders
+    from decomposition.bilevel.blocks import solve_bilevel
+    from decomposition.bilevel.files import read_bilevel, write_bilevel
+    from decomposition.bilevel.problem import BilevelProblem
+    from decomposition.errors import InputError, SolverError
+    from decomposition.from_pyomo import compile_model
+    from decomposition.pool import open_pool
+    from decomposition.problem import LinearProblem, Solution
+    from decomposition.progress import Control, Iteration
+
+__all__ = [
+    "BilevelProblem",
+    "Control",
+    "InputError",
+    "Iteration",
+    "LinearProblem",
+    "Solution",
+    "SolverError",
+    "compile_model",
+    "open_pool",
+    "read_bilevel",
+    "solve_benders",
+    "solve_bilevel",
+    "write_bilevel",
+]
+
+__getattr__ = lazy_exports(
+    __name__,
+    {
+        "benders": ["solve_benders"],
+        "bilevel.blocks": ["solve_bilevel"],
+        "bilevel.files": ["read_bilevel", "write_bilevel"],
+        "bilevel.problem": ["BilevelProblem"],
+        "errors": ["InputError", "SolverError"],
+        "from_pyomo": ["compile_model"],
+        "pool": ["open_pool"],
+        "problem": ["LinearProblem", "Solution"],
+        "progress": ["Control", "Iteration"],
+    },
+)

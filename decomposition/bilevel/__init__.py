@@ -1,0 +1,1 @@
+"""Linear bilevel problems with continuous followers, solved by logic cuts and without any big-M."""

@@ -1,0 +1,105 @@
+"""Bilevel problems, whole and in blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from decomposition.errors import InputError
+from decomposition.problem import Floats, Ints, LinearProblem, side_by_side
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BilevelProblem:
+    """The leader minimises ``linear``, where the follower's columns must be the follower's best response.
+
+    The follower minimises ``follower_cost`` (one entry per follower column) subject to ``follower_rows`` and
+    its columns' bounds, with the leader's columns fixed. Among equally good responses the leader chooses.
+    """
+
+    linear: LinearProblem
+    follower_columns: Ints
+    follower_rows: Ints
+    follower_cost: Floats
+
+    def __post_init__(self) -> None:
+        integers = self.follower_columns[self.linear.integer[self.follower_columns]]
+        if len(integers):
+            names = ", ".join(self.linear.column_name(column) for column in integers[:10])
+            raise InputError(
+                f"The follower has integer variables: {names}{', ...' if len(integers) > 10 else ''}. "
+                "Only continuous followers are solved; the leader's variables may be integer."
+            )
+
+    @cached_property
+    def ranges(self) -> tuple[Floats, Floats]:
+        """Bounds that no solution exceeds. Unlike stated bounds, they give the follower no further sides."""
+        return self.linear.implied_bounds()
+
+    def follower_problem(self, x: Floats) -> LinearProblem:
+        """The follower's own LP when the leader has chosen as in ``x``."""
+        leader = x.copy()
+        leader[self.follower_columns] = 0.0
+        shift = (self.linear.matrix @ leader)[self.follower_rows]
+        own = self.linear.part(self.follower_rows, self.follower_columns)
+        return replace(own, cost=self.follower_cost, row_lower=own.row_lower - shift, row_upper=own.row_upper - shift)
+
+
+def without_follower(linear: LinearProblem) -> BilevelProblem:
+    none = np.zeros(0, dtype=np.int64)
+    return BilevelProblem(linear=linear, follower_columns=none, follower_rows=none, follower_cost=np.zeros(0))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Block:
+    """One follower with the leader's variables that concern it alone. Its ``ranges`` are finite.
+
+    It meets the rest only by adding its *exchange*, ``coupling @ x``, to the master's rows ``master_rows``.
+    """
+
+    problem: BilevelProblem
+    master_rows: Ints
+    coupling: Floats
+
+    def exchange_range(self) -> tuple[Floats, Floats]:
+        ends = [self.coupling * bound for bound in self.problem.ranges]
+        return np.minimum(*ends).sum(axis=1), np.maximum(*ends).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockProblem:
+    """A master LP and blocks. A solution lists the master's columns, then each block's."""
+
+    master: LinearProblem
+    blocks: Sequence[Block]
+
+    @cached_property
+    def starts(self) -> Ints:
+        """Where each block's columns start in a solution, and where the last ends."""
+        sizes = [block.problem.linear.column_count for block in self.blocks]
+        return np.cumsum([self.master.column_count, *sizes])
+
+    def split(self, x: Floats) -> tuple[Floats, list[Floats]]:
+        master, *blocks = np.split(x, self.starts[:-1])
+        return master, blocks
+
+    def whole(self) -> BilevelProblem:
+        """The same problem undecomposed. Independent followers are one follower with the sum of their costs."""
+        if not self.blocks:
+            return without_follower(self.master)
+        problems = [block.problem for block in self.blocks]
+        linear = side_by_side([self.master, *(problem.linear for problem in problems)])
+        exchanges = sparse.block_diag([block.coupling for block in self.blocks], format="coo")
+        rows = np.concatenate([block.master_rows for block in self.blocks])[exchanges.row]
+        places = (rows, exchanges.col + self.master.column_count)
+        matrix = sparse.csr_array(linear.matrix + sparse.coo_array((exchanges.data, places), linear.matrix.shape))
+        matrix.eliminate_zeros()
+        first_rows = np.cumsum([self.master.row_count, *(problem.linear.row_count for problem in problems)])
+        return BilevelProblem(
+            linear=replace(linear, matrix=matrix),
+            follower_columns=np.concatenate([p.follower_columns + self.starts[i] for i, p in enumerate(problems)]),
+            follower_rows=np.concatenate([p.follower_rows + first_rows[i] for i, p in enumerate(problems)]),
+            follower_cost=np.concatenate([problem.follower_cost for problem in problems]),
+        )

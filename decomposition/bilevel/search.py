@@ -1,0 +1,259 @@
+"""Branch and bound over the follower's clauses and the leader's integers."""
+
+import heapq
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from decomposition.bilevel.follower import TIGHT, Follower, Sides, mask_of, members
+from decomposition.bilevel.problem import BilevelProblem
+from decomposition.highs import Solver, solve_linear
+from decomposition.problem import Floats, LinearProblem, Solution, Status
+from decomposition.progress import UNBOUNDED, Bounds, Control
+
+NODES_PER_LOG_LINE = 200
+
+
+class Region(NamedTuple):
+    """Responses whose support holds all of ``tight`` and none of ``barred``.
+
+    ``limits`` narrows integer columns, as (column, lower, upper).
+    """
+
+    tight: int = 0
+    barred: int = 0
+    limits: tuple[tuple[int, float, float], ...] = ()
+
+    def within(self, other: "Region") -> "Region | None":
+        """What both regions share, or None if that is nothing."""
+        tight, barred = self.tight | other.tight, self.barred | other.barred
+        return None if tight & barred else Region(tight, barred, self.limits + other.limits)
+
+
+# Regions that together hold every solution, each with a lower bound on the objective in it.
+Frontier = list[tuple[float, Region]]
+EVERYWHERE: Frontier = [(-math.inf, Region())]
+
+
+def lowest_bound(frontier: Frontier) -> float:
+    return min((bound for bound, _ in frontier), default=math.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """A point that is feasible for the leader and optimal for the follower, as ``support`` proves."""
+
+    x: Floats
+    tight: int
+    support: int
+
+    def lies_in(self, region: Region) -> bool:
+        if region.tight & ~self.tight or region.barred & self.support:
+            return False
+        return all(lower <= self.x[column] <= upper for column, lower, upper in region.limits)
+
+
+class UnboundedError(Exception):
+    """The leader can do arbitrarily well."""
+
+
+class Search:
+    """The search on one problem. It can go on from an earlier frontier, under a new objective."""
+
+    def __init__(self, problem: BilevelProblem, follower: Follower, *, presolve: bool = False) -> None:
+        self.linear = problem.linear
+        self.follower = follower
+        self.found: list[Response] = []
+        self._problem = problem
+        self._presolve = "on" if presolve else "off"
+        self._lower = np.concatenate([self.linear.row_lower, self.linear.lower])
+        self._upper = np.concatenate([self.linear.row_upper, self.linear.upper])
+        self._rows, self._columns = np.arange(self.linear.row_count), np.arange(self.linear.column_count)
+        self._integers = np.flatnonzero(self.linear.integer)
+        self._cost = self.linear.cost
+
+    def set_cost(self, cost: Floats) -> None:
+        self._cost = cost
+        self._solver.set_costs(self._columns, cost)
+
+    def run(self, frontier: Iterable[tuple[float, Region]], bounds: Bounds) -> Frontier:
+        """Refine the frontier, lowest bound first, until none of it can beat the best response."""
+        # Ties go to the newest region, whose LP is closest to the last one solved.
+        heap = [(bound, -age, region) for age, (bound, region) in enumerate(frontier)]
+        heapq.heapify(heap)
+        age, nodes = len(heap), 0
+        settled: Frontier = []
+        plunge: list[tuple[float, int, Region]] = []
+        while (plunge or (heap and heap[0][0] < bounds.cutoff)) and not bounds.control.expired:
+            region = (plunge.pop() if plunge else heapq.heappop(heap))[2]
+            bound, region, children = self._visit(region, bounds)
+            if children is None:
+                settled.append((bound, region))
+            for child in reversed(children or ()):
+                age += 1
+                if bounds.objective == math.inf and children and child is children[0]:
+                    plunge.append((bound, -age, child))
+                else:
+                    heapq.heappush(heap, (bound, -age, child))
+            nodes += 1
+            if nodes % NODES_PER_LOG_LINE == 0 and bounds.control.on_iteration:
+                unvisited = [(bound, region) for bound, _, region in heap[:1] + plunge]
+                bounds.prove(lowest_bound(settled + unvisited))
+                bounds.log()
+        remaining = settled + [(bound, region) for bound, _, region in (*heap, *plunge)]
+        bounds.prove(lowest_bound(remaining))
+        return remaining
+
+    def best_like(self, response: Response) -> Response | None:
+        """The best point with the same support and integers: one LP, and a true response by construction."""
+        region = self.piece_of(response)
+        self._restrict(region)
+        if self._solver.solve() != "optimal":
+            return None
+        x = self._solver.x
+        x[self._integers] = response.x[self._integers]
+        return Response(x, self.tight_at(x) | region.tight, response.support)
+
+    def piece_of(self, response: Response) -> Region:
+        limits = tuple((column, response.x[column], response.x[column]) for column in self._integers.tolist())
+        return Region(response.support, 0, limits)
+
+    def tight_at(self, x: Floats) -> int:
+        return mask_of(self.follower.sides.slack(self.linear, x) <= TIGHT)
+
+    def make_integral(self, x: Floats, region: Region, rigid: Floats | None = None) -> list[Region]:
+        """Round the integers of ``x`` in place, or give the two halves of a column that cannot be rounded.
+
+        A column may move only as far as no row breaks, and the cost, the follower's rows and the rows of
+        ``rigid`` stay as they are. So 1e-6 is not taken for zero when it lets a unit through ``y <= 1e6 z``.
+        """
+        for column in self._integers[x[self._integers] != np.round(x[self._integers])].tolist():
+            lower, upper = self._integer_range(column, region)
+            nearest = min(max(round(x[column]), lower), upper)
+            other = min(max(nearest + math.copysign(1.0, x[column] - nearest), lower), upper)
+            for value in (nearest, other):
+                if lower == upper or self._can_move(x, column, value - x[column], rigid):
+                    x[column] = value
+                    break
+            else:
+                split = min(max(math.floor(x[column]), lower), upper - 1)
+                halves = [(column, lower, split), (column, split + 1, upper)]
+                return [Region(limits=(half,)) for half in (halves if nearest <= split else halves[::-1])]
+        return []
+
+    def _visit(self, region: Region, bounds: Bounds) -> tuple[float, Region, list[Region] | None]:
+        """The region's bound and its children: none if it is empty, None if it needs no further look."""
+        tight = self.follower.implied(region.tight, region.barred)
+        if tight is None:
+            return math.inf, region, []
+        region = Region(tight, region.barred, region.limits)
+        self._restrict(region)
+        status = self._solve_with_exact_limits(region)
+        if status == "infeasible":
+            return math.inf, region, []
+        if status == "unbounded":
+            return -math.inf, region, self._split_unbounded(region)
+        bound = self._solver.objective
+        if bound >= bounds.cutoff:
+            return bound, region, None
+        x = self._solver.x
+        if halves := self.make_integral(x, region):
+            return (bound, region, [Region(tight, region.barred, region.limits + half.limits) for half in halves])
+        slack = self.follower.sides.slack(self.linear, x)
+        tight |= mask_of(slack <= TIGHT)
+        optimal, sides = self.follower.judge(tight, region.barred)
+        if not optimal:
+            return bound, region, _branches(region, sorted(members(sides), key=slack.__getitem__))
+        self.found.append(Response(x, tight, sides))
+        bounds.offer(bound, x)
+        return bound, region, None
+
+    def _solve_with_exact_limits(self, region: Region) -> Status:
+        """A warm basis may leave a fixed integer off its value by the tolerance; a cold one never does."""
+        status = self._solver.solve()
+        if status == "optimal" and region.limits:
+            x = self._solver.x
+            if any(not lower - 1e-13 <= x[column] <= upper + 1e-13 for column, lower, upper in region.limits):
+                self._solver.forget_basis()
+                return self._solver.solve()
+        return status
+
+    def _split_unbounded(self, region: Region) -> list[Region]:
+        """With no point to judge, judge the sides that are tight throughout the region."""
+        optimal, sides = self.follower.judge(region.tight, region.barred)
+        if not optimal:
+            return _branches(region, list(members(sides)))
+        anything = replace(self._restricted(region), cost=np.zeros(self.linear.column_count))
+        if solve_linear(anything).status == "optimal":
+            raise UnboundedError
+        return []
+
+    def _restrict(self, region: Region) -> None:
+        lower, upper = self._limits(region)
+        rows = self.linear.row_count
+        self._solver.set_row_bounds(self._rows, lower[:rows], upper[:rows])
+        self._solver.set_bounds(self._columns, lower[rows:], upper[rows:])
+
+    def _restricted(self, region: Region) -> LinearProblem:
+        lower, upper = self._limits(region)
+        rows = self.linear.row_count
+        return replace(
+            self.linear, row_lower=lower[:rows], row_upper=upper[:rows], lower=lower[rows:], upper=upper[rows:]
+        )
+
+    def _limits(self, region: Region) -> tuple[Floats, Floats]:
+        lower, upper, sides = self._lower.copy(), self._upper.copy(), self.follower.sides
+        for side in members(region.tight):
+            (lower if sides.sign[side] > 0 else upper)[sides.place[side]] = sides.limit[side]
+        for column, low, high in region.limits:
+            place = self.linear.row_count + column
+            lower[place], upper[place] = max(lower[place], low), min(upper[place], high)
+        return lower, upper
+
+    def _integer_range(self, column: int, region: Region) -> tuple[float, float]:
+        lower, upper = float(np.ceil(self.linear.lower[column])), float(np.floor(self.linear.upper[column]))
+        for other, low, high in region.limits:
+            if other == column:
+                lower, upper = max(lower, low), min(upper, high)
+        return lower, upper
+
+    def _can_move(self, x: Floats, column: int, step: float, rigid: Floats | None) -> bool:
+        move = np.zeros(len(x))
+        move[column] = step
+        change = self.linear.matrix @ move
+        if self._cost[column] * step > 1e-9 or np.abs(change[self._problem.follower_rows]).max(initial=0) > 1e-9:
+            return False
+        if rigid is not None and np.abs(rigid @ move).max(initial=0.0) > 1e-9:
+            return False
+        rows = np.flatnonzero(change)
+        activity = (self.linear.matrix @ x + change)[rows]
+        return bool(((activity >= self._lower[rows] - TIGHT) & (activity <= self._upper[rows] + TIGHT)).all())
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return Solver(self.linear.relaxed(), presolve=self._presolve)
+
+
+def _branches(region: Region, clause: list[int]) -> list[Region]:
+    """One branch per side of the clause. Earlier sides are barred in later branches, so none overlap."""
+    children, barred = [], region.barred
+    for side in clause:
+        children.append(Region(region.tight | 1 << side, barred, region.limits))
+        barred |= 1 << side
+    return children
+
+
+def solve_whole(problem: BilevelProblem, control: Control | None = None, *, presolve: bool = False) -> Solution:
+    """Solve the problem in one tree, without looking for blocks."""
+    bounds = Bounds(control or Control())
+    search = Search(problem, Follower(Sides.of(problem), presolve=presolve), presolve=presolve)
+    try:
+        search.run(EVERYWHERE, bounds)
+    except UnboundedError:
+        return UNBOUNDED
+    bounds.log()
+    return bounds.solution()

@@ -1,0 +1,202 @@
+"""Warm HiGHS solves with every status checked."""
+
+import math
+import time
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from decomposition.errors import SolverError
+from decomposition.problem import Floats, Ints, LinearProblem, Solution, Status
+from decomposition.progress import UNBOUNDED, Bounds, Control
+
+FEASIBILITY_TOLERANCE = 1e-6
+
+_MODEL = highspy.HighsModelStatus
+_STATUS: dict[Any, Status] = {
+    _MODEL.kOptimal: "optimal",
+    _MODEL.kInfeasible: "infeasible",
+    _MODEL.kUnbounded: "unbounded",
+    _MODEL.kTimeLimit: "stopped",
+}
+_ERROR = highspy.HighsStatus.kError
+_PRIMAL_SIMPLEX = 4
+
+
+class Solver:
+    """One problem held in HiGHS. Changes keep the basis, so the next solve is warm."""
+
+    def __init__(self, problem: LinearProblem, **options: float | str | bool) -> None:
+        self.highs = highspy.Highs()
+        self._options = {"output_flag": False, "threads": 1, **options}
+        self._set_options(self._options)
+        matrix = problem.matrix
+        status = self.highs.passModel(
+            problem.column_count,
+            problem.row_count,
+            matrix.nnz,
+            int(highspy.MatrixFormat.kRowwise),
+            int(highspy.ObjSense.kMinimize),
+            problem.offset,
+            problem.cost,
+            problem.lower,
+            problem.upper,
+            problem.row_lower,
+            problem.row_upper,
+            matrix.indptr,
+            matrix.indices,
+            matrix.data,
+            problem.integer,
+        )
+        self._check(status, "load the problem")
+
+    def solve(self) -> Status:
+        """Solve; on numerical trouble try again from cold, with presolve and then with the primal simplex."""
+        status = self._run()
+        for retry in ({"presolve": "on"}, {"presolve": "off", "simplex_strategy": _PRIMAL_SIMPLEX}):
+            if status is None:
+                status = self._run_cold(retry)
+        if status is None:
+            reason = self.highs.modelStatusToString(self.highs.getModelStatus())
+            raise SolverError(
+                f"HiGHS ended with '{reason}', also from a cold start. "
+                "The usual cause is coefficients that differ by more than nine orders of magnitude."
+            )
+        return status
+
+    def forget_basis(self) -> None:
+        self.highs.clearSolver()
+
+    def solve_to_optimality(self, what: str) -> None:
+        """Solve a problem that has an optimum by construction."""
+        if (status := self.solve()) != "optimal":
+            raise SolverError(f"HiGHS found {what} {status}, although it has an optimum.")
+
+    @property
+    def objective(self) -> float:
+        return self.highs.getObjectiveValue()
+
+    @property
+    def x(self) -> Floats:
+        return np.array(self.highs.getSolution().col_value)
+
+    @property
+    def row_duals(self) -> Floats:
+        """How much the objective rises per unit by which a row's binding bound rises."""
+        return np.array(self.highs.getSolution().row_dual)
+
+    def set_costs(self, columns: Ints, costs: Floats) -> None:
+        self._check(self.highs.changeColsCost(len(columns), columns, costs), "change costs")
+
+    def set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
+        self._check(self.highs.changeColsBounds(len(columns), columns, lower, upper), "change bounds")
+
+    def set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
+        self._check(self.highs.changeRowsBounds(len(rows), rows, lower, upper), "change row bounds")
+
+    def add_rows(self, matrix: sparse.csr_array, lower: Floats, upper: Floats) -> None:
+        arrays = (matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
+        self._check(self.highs.addRows(len(lower), lower, upper, *arrays), "add rows")
+
+    def add_columns(self, matrix: sparse.csc_array, cost: Floats, lower: Floats, upper: Floats) -> None:
+        arrays = (matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
+        self._check(self.highs.addCols(len(cost), cost, lower, upper, *arrays), "add columns")
+
+    def _run(self) -> Status | None:
+        if self.highs.run() == _ERROR and self.highs.getModelStatus() == _MODEL.kNotset:
+            # HiGHS has one thread pool per process and refuses another size. Resetting the pool would
+            # break the caller's next solve in the same way, so use theirs.
+            self._set_options({"threads": 0})
+            self.highs.run()
+        status = self.highs.getModelStatus()
+        if status == _MODEL.kModelEmpty:
+            return self._status_without_columns()
+        if status == _MODEL.kUnboundedOrInfeasible:
+            return self._unbounded_or_infeasible()
+        return _STATUS.get(status)
+
+    def _run_cold(self, options: dict[str, Any]) -> Status | None:
+        before = {name: self.highs.getOptionValue(name)[1] for name in options}
+        self._set_options(options)
+        self.forget_basis()
+        status = self._run()
+        self._set_options(before)
+        return status
+
+    def _status_without_columns(self) -> Status:
+        model = self.highs.getLp()
+        excess = np.concatenate([model.row_lower_, np.negative(model.row_upper_)]).max(initial=0.0)
+        return "optimal" if excess <= FEASIBILITY_TOLERANCE else "infeasible"
+
+    def _unbounded_or_infeasible(self) -> Status | None:
+        costs = np.array(self.highs.getLp().col_cost_)
+        if not costs.any():
+            return "infeasible"
+        columns = np.arange(len(costs))
+        self.set_costs(columns, np.zeros_like(costs))
+        status = self._run()
+        self.set_costs(columns, costs)
+        return "unbounded" if status == "optimal" else status
+
+    def _set_options(self, options: dict[str, Any]) -> None:
+        for name, value in options.items():
+            self._check(self.highs.setOptionValue(name, value), f"set {name} to {value}")
+
+    @staticmethod
+    def _check(status: Any, action: str) -> None:
+        if status == _ERROR:
+            raise SolverError(f"HiGHS refused to {action}; look for values that are missing or above 1e15.")
+
+
+def solve_linear(problem: LinearProblem, control: Control | None = None, *, presolve: bool = True) -> Solution:
+    """Solve an LP or MILP whole. Integer values are exact, and the rows hold for those exact values."""
+    bounds = Bounds(control or Control())
+    integers = np.flatnonzero(problem.integer)
+    open_boxes = [(problem.lower[integers], problem.upper[integers])]
+    proven = math.inf
+    while open_boxes:
+        lower, upper = open_boxes.pop()
+        solver = Solver(
+            problem,
+            presolve="on" if presolve else "off",
+            mip_rel_gap=0.0,
+            mip_abs_gap=bounds.control.gap / 2,
+            time_limit=max(bounds.control.deadline - time.time(), 0.0),
+        )
+        solver.set_bounds(integers, lower, upper)
+        status = solver.solve()
+        if status == "unbounded":
+            return UNBOUNDED
+        if status == "infeasible":
+            continue
+        info = solver.highs.getInfo()
+        lp_bound = problem.objective(solver.x) if status == "optimal" else -math.inf
+        bound = info.mip_dual_bound if len(integers) else lp_bound
+        x = solver.x
+        if status == "optimal" or info.primal_solution_status == highspy.kSolutionStatusFeasible:
+            _offer_rounded(problem, x, integers, bounds)
+        if status == "stopped" or bound >= bounds.cutoff:
+            proven = min(proven, bound)
+            continue
+        # HiGHS takes 1e-6 for zero, which lets a unit through a row like x <= 1e6 z. Branch on that z.
+        distance = np.abs(x[integers] - np.round(x[integers])) * (lower < upper)
+        if not distance.any():
+            proven = min(proven, max(bound, bounds.cutoff))
+            continue
+        worst = np.arange(len(integers)) == np.argmax(distance)
+        split = np.clip(np.floor(x[integers]), lower, upper - 1)
+        open_boxes += [(lower, np.where(worst, split, upper)), (np.where(worst, split + 1, lower), upper)]
+    bounds.prove(proven)
+    return bounds.solution()
+
+
+def _offer_rounded(problem: LinearProblem, x: Floats, integers: Ints, bounds: Bounds) -> None:
+    rounded = np.round(x[integers])
+    if not np.array_equal(rounded, x[integers]):
+        polished = Solver(problem.fixed(integers, rounded).relaxed())
+        if polished.solve() != "optimal":
+            return
+        x = polished.x
+    bounds.offer(problem.objective(x), x)

@@ -1,0 +1,127 @@
+"""MPS files, read and written by HiGHS."""
+
+import re
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from decomposition.errors import InputError, SolverError
+from decomposition.highs import Solver
+from decomposition.problem import LinearProblem
+
+_CONTINUOUS, _INTEGER = highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger
+# HiGHS only warns when it drops part of a file, but the problem is then not the one that was written.
+_LOSES_DATA = re.compile(r"ignored|not defined|duplicate|same name", re.IGNORECASE)
+
+
+def read_mps(path: Path) -> tuple[LinearProblem, bool]:
+    """The problem as a minimisation, and whether the file maximises (its objective is then negated)."""
+    highs = _read_with_highs(path)
+    highs.ensureRowwise()
+    model = highs.getLp()
+    if highs.getHessianNumNz():
+        raise InputError(f"{path}: the objective is quadratic. Only linear problems are read.")
+    kinds = list(model.integrality_) or [_CONTINUOUS] * model.num_col_
+    for name, kind in zip(model.col_names_, kinds, strict=True):
+        if kind not in (_CONTINUOUS, _INTEGER):
+            raise InputError(f"{path}: {name} is semi-continuous. Model it with a binary variable.")
+    maximises = model.sense_ == highspy.ObjSense.kMaximize
+    sign, entries = -1.0 if maximises else 1.0, model.a_matrix_
+    arrays = (np.array(entries.value_, dtype=float), np.array(entries.index_, dtype=np.int32), entries.start_)
+    problem = LinearProblem(
+        cost=sign * np.array(model.col_cost_),
+        offset=sign * model.offset_,
+        matrix=sparse.csr_array(arrays, shape=(model.num_row_, model.num_col_)),
+        row_lower=np.array(model.row_lower_),
+        row_upper=np.array(model.row_upper_),
+        lower=np.array(model.col_lower_),
+        upper=np.array(model.col_upper_),
+        integer=np.array([kind == _INTEGER for kind in kinds], dtype=bool),
+        column_names=tuple(model.col_names_),
+        row_names=tuple(model.row_names_),
+    )
+    return problem, maximises
+
+
+def _read_with_highs(path: Path) -> highspy.Highs:
+    text = read_ascii_format(path)
+    highs, messages = highspy.Highs(), []
+    highs.setOptionValue("log_to_console", False)
+    highs.cbLogging.subscribe(lambda event: messages.append(" ".join(event.message.split())))
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder) / f"problem{'.lp' if path.suffix.lower() == '.lp' else '.mps'}"
+        plain.write_text(text, encoding="utf-8")
+        status = highs.readModel(str(plain))
+    faults = [
+        message.replace(str(plain), path.name).partition(": ")[2]
+        for message in messages
+        if message.startswith("ERROR") or (message.startswith("WARNING") and _loses_data(message))
+    ]
+    faults = [fault for fault in faults if not fault.startswith("Parser error")] + _bounds_without_column(text)
+    if status == highspy.HighsStatus.kError or faults or not highs.getNumCol():
+        raise InputError("\n".join(f"{path}: {fault}" for fault in faults or ["not a complete MPS file."]))
+    return highs
+
+
+def _bounds_without_column(text: str) -> list[str]:
+    """HiGHS takes a misspelt name in BOUNDS for a new variable, which leaves the real one without its bound."""
+    section, columns, faults = "", set(), []
+    for number, line in enumerate(text.splitlines(), start=1):
+        words = line.split()
+        if len(words) == 1 and words[0].isalpha():
+            section = words[0].upper()
+        elif words and not line.startswith("*") and section == "COLUMNS":
+            columns.add(words[0])
+        elif words and not line.startswith("*") and section == "BOUNDS" and columns.isdisjoint(words[1:3]):
+            faults.append(f'line {number}: "{line.strip()}" bounds a variable that is not in COLUMNS.')
+    return faults
+
+
+def _loses_data(warning: str) -> bool:
+    return bool(_LOSES_DATA.search(warning)) and "less than or equal to" not in warning
+
+
+def read_ascii_format(path: Path) -> str:
+    """The text of a file whose keywords are ASCII, whatever an editor did to its encoding and line ends."""
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
+    try:
+        text = raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("latin-1")
+    return "\n".join(text.splitlines()) + "\n"
+
+
+def mps_names(problem: LinearProblem) -> tuple[list[str], list[str]]:
+    """Column and row names that any MPS reader takes: no spaces, none twice."""
+    columns = [problem.column_name(column) for column in range(problem.column_count)]
+    rows = [problem.row_name(row) for row in range(problem.row_count)]
+    return _safe_names(columns), _safe_names(rows)
+
+
+def _safe_names(names: Sequence[str]) -> list[str]:
+    taken, safe_names = {"Obj"}, []
+    for index, name in enumerate(names):
+        safe = re.sub(r"[^A-Za-z0-9_.,()\[\]-]", "_", name)[:200]
+        while not safe or safe in taken:
+            safe = f"{safe}_{index}"
+        taken.add(safe)
+        safe_names.append(safe)
+    return safe_names
+
+
+def write_mps(problem: LinearProblem, path: Path) -> None:
+    highs = Solver(problem).highs
+    columns, rows = mps_names(problem)
+    for column, name in enumerate(columns):
+        highs.passColName(column, name)
+    for row, name in enumerate(rows):
+        highs.passRowName(row, name)
+    if highs.writeModel(str(path)) == highspy.HighsStatus.kError:
+        raise SolverError(f"HiGHS could not write {path}.")

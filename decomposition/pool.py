@@ -1,0 +1,58 @@
+"""The worker pool that every algorithm is written against, and its in-process back end."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Protocol, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from decomposition.errors import InputError
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+
+class Pool(Protocol):
+    """Runs one function on many items.
+
+    A call must carry all it needs and leave its item unchanged: it may run on any worker, or twice.
+    """
+
+    @property
+    def workers(self) -> int:
+        """The number of Ray workers; 0 in-process."""
+
+    def map(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+        """The answers, in the order of the items."""
+
+
+class LocalPool:
+    """Runs everything in the calling process."""
+
+    workers = 0
+
+    def map(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+        return [function(item) for item in items]
+
+
+@contextmanager
+def open_pool(workers: int | None = 0, address: str | None = None) -> Iterator[Pool]:
+    """A pool of ``workers`` Ray workers: 0 is in-process, and None is one per CPU that Ray has.
+
+    Ray is the caller's own if it is running, else the cluster at ``address``, else a private instance on
+    loopback that ends with the pool.
+    """
+    if workers is not None and workers < 0:
+        raise InputError(f"workers: {workers} is negative. Use 0 to solve in-process.")
+    if workers == 0 and address is not None:
+        raise InputError(f"workers: 0 solves in-process, so the cluster at {address} would not be used.")
+    # Our matrices are small: BLAS threads would only spin on the cores that the workers need.
+    with threadpool_limits(1):
+        if workers == 0:
+            yield LocalPool()
+            return
+        from decomposition.ray_pool import RayPool
+        from decomposition.ray_runtime import running_ray
+
+        with running_ray(workers, address) as ray:
+            yield RayPool(ray, workers or max(int(ray.cluster_resources().get("CPU", 0)), 1))

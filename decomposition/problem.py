@@ -1,0 +1,138 @@
+"""Linear problems as sparse arrays: the only form that algorithms and workers see."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearProblem:
+    """Minimise ``cost @ x + offset`` with ``row_lower <= matrix @ x <= row_upper`` and ``lower <= x <= upper``.
+
+    Missing bounds are infinite. ``integer`` is a mask over the columns. Names are optional.
+    """
+
+    cost: Floats
+    matrix: sparse.csr_array
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+    integer: Bools
+    offset: float = 0.0
+    column_names: tuple[str, ...] = ()
+    row_names: tuple[str, ...] = ()
+
+    @property
+    def column_count(self) -> int:
+        return len(self.cost)
+
+    @property
+    def row_count(self) -> int:
+        return len(self.row_lower)
+
+    def column_name(self, column: int) -> str:
+        return self.column_names[column] if self.column_names else f"x{column}"
+
+    def row_name(self, row: int) -> str:
+        return self.row_names[row] if self.row_names else f"r{row}"
+
+    def objective(self, x: Floats) -> float:
+        return float(self.cost @ x) + self.offset
+
+    def violation(self, x: Floats) -> float:
+        """The most by which ``x`` breaks a row or a bound."""
+        activity = self.matrix @ x
+        excess = (self.row_lower - activity, activity - self.row_upper, self.lower - x, x - self.upper)
+        return float(np.concatenate(excess).max(initial=0.0))
+
+    def implied_bounds(self) -> tuple[Floats, Floats]:
+        """The columns' bounds, tightened by each row on its own."""
+        lower, upper, matrix = self.lower.copy(), self.upper.copy(), self.matrix
+        rows = np.repeat(np.arange(self.row_count), np.diff(matrix.indptr))[matrix.data != 0]
+        columns, entries = matrix.indices[matrix.data != 0], matrix.data[matrix.data != 0]
+        for values, limit in ((entries, self.row_upper), (-entries, -self.row_lower)):
+            resting = np.where(values > 0, self.lower[columns], self.upper[columns])
+            room = (limit - np.bincount(rows, values * resting, self.row_count))[rows]
+            up, down = np.isfinite(room) & (values > 0), np.isfinite(room) & (values < 0)
+            np.minimum.at(upper, columns[up], resting[up] + room[up] / values[up])
+            np.maximum.at(lower, columns[down], resting[down] + room[down] / values[down])
+        return lower, upper
+
+    def relaxed(self) -> Self:
+        return replace(self, integer=np.zeros(self.column_count, dtype=bool))
+
+    def fixed(self, columns: Ints, values: Floats) -> Self:
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[columns] = upper[columns] = values
+        return replace(self, lower=lower, upper=upper)
+
+    def part(self, rows: Ints, columns: Ints) -> "LinearProblem":
+        """The problem on these rows and columns alone, without the offset."""
+        return LinearProblem(
+            cost=self.cost[columns],
+            matrix=self.matrix[rows][:, columns],
+            row_lower=self.row_lower[rows],
+            row_upper=self.row_upper[rows],
+            lower=self.lower[columns],
+            upper=self.upper[columns],
+            integer=self.integer[columns],
+            column_names=tuple(self.column_name(column) for column in columns),
+            row_names=tuple(self.row_name(row) for row in rows),
+        )
+
+
+def side_by_side(problems: Sequence[LinearProblem]) -> LinearProblem:
+    """One problem that holds these independent ones along its diagonal."""
+
+    def joined(field: str) -> NDArray[np.generic]:
+        return np.concatenate([getattr(problem, field) for problem in problems])
+
+    return LinearProblem(
+        cost=joined("cost").astype(float),
+        matrix=sparse.csr_array(sparse.block_diag([problem.matrix for problem in problems], format="csr")),
+        row_lower=joined("row_lower").astype(float),
+        row_upper=joined("row_upper").astype(float),
+        lower=joined("lower").astype(float),
+        upper=joined("upper").astype(float),
+        integer=joined("integer").astype(bool),
+        offset=sum(problem.offset for problem in problems),
+        column_names=tuple(p.column_name(column) for p in problems for column in range(p.column_count)),
+        row_names=tuple(p.row_name(row) for p in problems for row in range(p.row_count)),
+    )
+
+
+def connected_parts(matrix: sparse.csr_array) -> tuple[Ints, Ints]:
+    """Label rows and columns so that those joined by a chain of non-zeros share a label."""
+    from scipy.sparse.csgraph import connected_components
+
+    rows, columns = matrix.shape
+    row_index, column_index = matrix.nonzero()
+    edges = (np.ones(len(row_index)), (row_index, rows + column_index))
+    _, labels = connected_components(sparse.coo_array(edges, shape=(rows + columns,) * 2), directed=False)
+    return labels[:rows].astype(np.int64), labels[rows:].astype(np.int64)
+
+
+Status = Literal["optimal", "stopped", "infeasible", "unbounded"]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The best point found (``x``; None if there is none), its objective, and a proven lower bound.
+
+    A decomposition by blocks also gives the ``prices`` of its master's rows at that point.
+    """
+
+    status: Status
+    objective: float
+    bound: float
+    x: Floats | None
+    prices: Floats | None = None

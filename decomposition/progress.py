@@ -1,0 +1,73 @@
+"""When an algorithm stops, and what it tells the caller meanwhile."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from decomposition.problem import Floats, Solution, Status
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One line of the iteration log. ``objective`` is infinite until a solution is known."""
+
+    number: int
+    seconds: float
+    bound: float
+    objective: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Control:
+    """Stop at an absolute ``gap`` or at a ``deadline`` (as in ``time.time()``, so that it holds on any node)."""
+
+    gap: float = 1e-6
+    deadline: float = math.inf
+    on_iteration: Callable[[Iteration], None] | None = None
+
+    @property
+    def expired(self) -> bool:
+        return time.time() >= self.deadline
+
+
+@dataclass
+class Bounds:
+    """The best solution and the best lower bound of a minimisation so far."""
+
+    control: Control
+    objective: float = math.inf
+    bound: float = -math.inf
+    x: Floats | None = None
+    prices: Floats | None = None
+    iterations: int = 0
+    started: float = field(default_factory=time.perf_counter)
+
+    @property
+    def cutoff(self) -> float:
+        """What a lower bound must reach to show that nothing worth having lies below it."""
+        return self.objective - self.control.gap
+
+    @property
+    def closed(self) -> bool:
+        return self.bound >= self.cutoff
+
+    def offer(self, objective: float, x: Floats, prices: Floats | None = None) -> None:
+        if objective < self.objective:
+            self.objective, self.x, self.prices = objective, x, prices
+
+    def prove(self, bound: float) -> None:
+        self.bound = min(max(self.bound, bound), self.objective)
+
+    def log(self) -> None:
+        self.iterations += 1
+        if self.control.on_iteration is not None:
+            seconds = time.perf_counter() - self.started
+            self.control.on_iteration(Iteration(self.iterations, seconds, self.bound, self.objective))
+
+    def solution(self) -> Solution:
+        status: Status = "stopped" if not self.closed else "infeasible" if self.x is None else "optimal"
+        return Solution(status, self.objective, min(self.bound, self.objective), self.x, self.prices)
+
+
+UNBOUNDED = Solution("unbounded", -math.inf, -math.inf, None)

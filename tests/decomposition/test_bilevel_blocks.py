@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+from benchmarks.scip import solve_with_scip
+from decomposition import Control, solve_bilevel, write_bilevel
+from decomposition.bilevel.blocks import find_blocks
+from decomposition.bilevel.branch_and_price import solve_blocks
+from decomposition.bilevel.enumeration import solve_by_enumeration
+from decomposition.bilevel.problem import Block, BlockProblem
+from decomposition.bilevel.search import solve_whole
+from tests.decomposition.builders import INF, assert_true_response, bilevel, linear, random_blocks
+
+
+@pytest.mark.parametrize("seed", range(80))
+def test_decomposition_equals_the_undecomposed_search_with_valid_bounds_throughout(seed):
+    problem, log = random_blocks(seed), []
+    expected = solve_whole(problem.whole())
+    solution = solve_blocks(problem, control=Control(gap=1e-5, on_iteration=log.append))
+    assert solution.status == expected.status
+    assert solution.objective == pytest.approx(expected.objective, abs=1e-4)
+    assert all(line.bound <= expected.objective + 1e-4 <= line.objective + 2e-4 for line in log)
+    if solution.x is not None:
+        assert_true_response(problem.whole(), solution.x)
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_decomposition_equals_scip(seed, tmp_path):
+    problem = random_blocks(seed, count=5)
+    write_bilevel(problem.whole(), tmp_path / "p.mps")
+    expected, solution = solve_with_scip(tmp_path / "p.mps"), solve_blocks(problem, control=Control(gap=1e-5))
+    assert solution.status == expected.status
+    assert solution.objective == pytest.approx(expected.objective, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_blocks_are_found_in_a_whole_problem(seed):
+    whole = random_blocks(seed).whole()
+    assert len(find_blocks(whole)[0].blocks) >= 3
+    solution = solve_bilevel(whole, control=Control(gap=1e-5))
+    assert solution.objective == pytest.approx(solve_whole(whole).objective, abs=1e-4)
+    if solution.x is not None:
+        assert_true_response(whole, solution.x)
+
+
+def test_followers_with_an_unbounded_variable_are_solved_whole():
+    problem = linear([-1, -1], [(2, [1, 0], INF), (3, [0, 1], INF)], [(0, INF)] * 2)
+    whole = bilevel(problem, [0, 1], [0, 1], [1, 1])
+    assert find_blocks(whole) is None
+    assert solve_bilevel(whole).x == pytest.approx([2, 3])
+
+
+def fixed_charge_knapsack(seed):
+    """Each block delivers only if its binary is paid for; the follower takes all that is allowed."""
+    rng = np.random.default_rng(seed)
+    blocks = []
+    for size, charge in zip(rng.integers(3, 9, 4), rng.integers(5, 20, 4), strict=True):
+        rows = [(-INF, [-size, 1, 0], 0), (-INF, [0, -1, 1], 0)]
+        problem = linear([charge, 0, 1], rows, [(0, 1), (0, size), (0, size)], integers=[0])
+        coupling = np.array([[0.0, 0.0, 1.0]])
+        blocks.append(Block(problem=bilevel(problem, [2], [1], [-1]), master_rows=np.arange(1), coupling=coupling))
+    return BlockProblem(linear([30], [(11, [1], 11)], [(0, 2)]), blocks)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_enumeration_agrees_and_its_cuts_are_valid(seed):
+    problem, log = fixed_charge_knapsack(seed), []
+    expected = solve_whole(problem.whole()).objective
+    solution = solve_by_enumeration(problem, [(0, 0), (1, 0), (3, 0)], control=Control(on_iteration=log.append))
+    assert solution.status == "optimal"
+    assert solution.objective == pytest.approx(expected, abs=1e-5)
+    assert all(line.bound <= expected + 1e-5 for line in log)
+
+
+def test_ray_gives_the_same_answer(ray_pool):
+    problem = fixed_charge_knapsack(0)
+    local = solve_blocks(problem)
+    assert np.array_equal(solve_blocks(problem, ray_pool).x, local.x)
+    assert solve_by_enumeration(problem, [(0, 0), (1, 0)], ray_pool).objective == pytest.approx(local.objective)

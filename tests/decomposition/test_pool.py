@@ -1,0 +1,101 @@
+import ipaddress
+import json
+import os
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from decomposition import InputError, open_pool
+from decomposition.pool import LocalPool
+
+
+def ray_processes():
+    return [psutil.Process(), *psutil.Process().children(recursive=True)]
+
+
+def test_answers_keep_their_order_on_both_back_ends(ray_pool):
+    for pool in (LocalPool(), ray_pool):
+        assert pool.map(lambda item: item * item, range(50)) == [item * item for item in range(50)]
+        assert pool.map(abs, []) == []
+
+
+def test_work_runs_in_other_processes(ray_pool):
+    assert os.getpid() not in ray_pool.map(lambda _: os.getpid(), range(8))
+
+
+def test_a_workers_error_reaches_the_caller_as_it_was_raised(ray_pool):
+    def refuse(item):
+        raise InputError(f"item {item} is bad")
+
+    with pytest.raises(InputError, match=r"^item 0 is bad$"):
+        ray_pool.map(refuse, [0])
+
+
+def test_work_lost_with_a_worker_is_redone(ray_pool, tmp_path):
+    def die_once(marker):
+        if not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return "redone"
+
+    assert ray_pool.map(die_once, [tmp_path / "died"]) == ["redone"]
+
+
+def test_embedded_ray_listens_and_talks_on_loopback_only(ray_pool):
+    ray_pool.map(lambda item: item, range(4))
+    listening, addresses = 0, set()
+    for process in ray_processes():
+        try:
+            connections = process.net_connections("inet")
+        except psutil.NoSuchProcess:
+            continue
+        listening += sum(connection.status == psutil.CONN_LISTEN for connection in connections)
+        addresses |= {end.ip for connection in connections for end in (connection.laddr, connection.raddr) if end}
+    assert listening >= 4, "the driver, the GCS, the raylet and a worker each listen"
+    for address in map(ipaddress.ip_address, addresses):
+        assert (getattr(address, "ipv4_mapped", None) or address).is_loopback, address
+
+
+def test_a_running_ray_is_used_and_left_running(ray_pool):
+    before = {process.pid for process in ray_processes() if process.name() == "raylet"}
+    with open_pool(1) as pool:
+        assert pool.map(abs, [-1]) == [1]
+    assert {process.pid for process in ray_processes() if process.name() == "raylet"} == before
+    assert ray_pool.map(lambda item: -item, [2]) == [-2]
+
+
+START_TWICE = """
+import json, os, psutil, sys
+from decomposition import open_pool
+
+def look(_):
+    import decomposition.bilevel.pricing, decomposition.benders
+    return os.environ["RAY_TMPDIR"], sorted({"pyomo", "pandapower"} & set(sys.modules))
+
+before, seen, children = dict(os.environ), [], []
+for _ in range(2):
+    with open_pool(1) as pool:
+        seen += pool.map(look, [0])
+        children += psutil.Process().children(recursive=True)
+alive = [p.name() for p in psutil.wait_procs(children, timeout=20)[1] if p.status() != psutil.STATUS_ZOMBIE]
+changed = [name for name in {*before, *os.environ} if before.get(name) != os.environ.get(name)]
+print(json.dumps({"seen": seen, "alive": alive, "changed": changed}))
+"""
+
+
+def test_private_ray_starts_twice_and_leaves_nothing_behind():
+    output = subprocess.run([sys.executable, "-c", START_TWICE], capture_output=True, text=True, check=True)
+    report = json.loads(output.stdout.splitlines()[-1])
+    assert report["alive"] == []
+    assert report["changed"] == []
+    for folder, heavy_imports in report["seen"]:
+        assert not os.path.exists(folder)
+        assert heavy_imports == []
+
+
+@pytest.mark.parametrize(("workers", "address"), [(-1, None), (0, "127.0.0.1:6379")])
+def test_contradictory_requests_are_refused(workers, address):
+    with pytest.raises(InputError, match="workers"), open_pool(workers, address):
+        pass
