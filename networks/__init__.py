@@ -1,0 +1,16 @@
+"""Power-system physics that knows no markets."""
+
+from typing import TYPE_CHECKING
+
+from decomposition.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from networks.from_pandapower import grid_from_pandapower
+    from networks.grid import Grid
+    from networks.opf import OpfSolution, solve_opf
+
+__all__ = ["Grid", "OpfSolution", "grid_from_pandapower", "solve_opf"]
+
+__getattr__ = lazy_exports(
+    __name__, {"from_pandapower": ["grid_from_pandapower"], "grid": ["Grid"], "opf": ["OpfSolution", "solve_opf"]}
+)

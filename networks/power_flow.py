@@ -1,0 +1,130 @@
+"""AC power flow by Newton's method, which is the Taylor model solved again and again.
+
+Workers linearize thousands of feeders and do not import pandapower. Results are replayed in pandapower.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from decomposition.problem import Bools, Floats
+from networks.grid import Complexes, Grid
+from networks.linearization import LinearFlows, Voltages, ac_flows_mva, ac_injections_mva, decoupled, taylor
+
+LARGEST_DENSE_SYSTEM = 150
+MOST_STEPS = 25
+STEP_TOLERANCE = 1e-6  # convergence is quadratic, so the error after such a step is about 1e-12
+
+
+class DivergedError(Exception):
+    """Newton's method found no AC state for these injections."""
+
+
+@dataclass(frozen=True, eq=False)
+class PowerFlow:
+    """An AC state. ``held`` marks the buses whose voltage was given."""
+
+    voltages: Voltages
+    injection_mva: Complexes
+    held: Bools
+
+
+def voltage_changes(
+    grid: Grid, flows: LinearFlows, held: Bools, injection_mva: Complexes, held_vs: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """The changes of vs and θ that follow from changes of the injections and of the held buses' vs.
+
+    Buses lie along the last axis. The reference bus balances active power, and held buses reactive power.
+    """
+    count = grid.bus_count
+    buses, variables, slopes = flows.injection_slopes(grid)
+    # Reactive rows pair with vs, active rows with θ. A given value's row just repeats that value.
+    rows, columns = np.concatenate([buses, count + buses]), np.concatenate([variables, variables])
+    given = np.concatenate([held, np.arange(count) == grid.reference_bus])
+    values = np.concatenate([slopes.imag, slopes.real]) * ~given[rows]
+    right = np.concatenate([injection_mva.imag, injection_mva.real], axis=-1) * ~given
+    if held_vs is not None:
+        right[..., :count] += held_vs * held
+    size = 2 * count
+    try:
+        if size <= LARGEST_DENSE_SYSTEM:
+            dense = np.bincount(rows * size + columns, values, size * size).reshape(size, size) + np.diag(given)
+            change = np.linalg.solve(dense, right.T).T
+        else:
+            from scipy.sparse.linalg import splu
+
+            matrix = sparse.csc_array((values, (rows, columns)), (size, size)) + sparse.diags_array(1.0 * given)
+            change = splu(matrix.tocsc()).solve(right.T).T
+    except (np.linalg.LinAlgError, RuntimeError) as error:
+        raise DivergedError from error
+    return change[..., :count], change[..., count:]
+
+
+def solve_power_flow(
+    grid: Grid, injection_mva: Complexes, held: Bools, vm_pu: Floats | float, start: Voltages | None = None
+) -> PowerFlow:
+    """The AC state with these injections, and ``vm_pu`` at the held buses (the reference among them)."""
+    state = start or _start(grid, np.broadcast_to(vm_pu, held.shape)[grid.reference_bus])
+    state = Voltages(np.where(held, np.square(vm_pu), state.vs), state.angle_rad)
+    for _ in range(MOST_STEPS):
+        mismatch = injection_mva - ac_injections_mva(grid, state)
+        vs_step, angle_step = voltage_changes(grid, taylor(grid, state), held, mismatch)
+        state = Voltages(state.vs + vs_step, state.angle_rad + angle_step)
+        if not (state.vs > 0.01).all():
+            break
+        if max(np.abs(vs_step).max(), np.abs(angle_step).max()) < STEP_TOLERANCE:
+            return PowerFlow(state, ac_injections_mva(grid, state), held)
+    raise DivergedError
+
+
+def solve_feeder_flow(
+    grid: Grid, injection_mva: Complexes, head_vm_pu: float, start: Voltages | None = None
+) -> PowerFlow:
+    """The AC state of a network that is fed at its reference bus alone."""
+    return solve_power_flow(grid, injection_mva, head_of(grid), head_vm_pu, start)
+
+
+def head_of(grid: Grid) -> Bools:
+    return np.arange(grid.bus_count) == grid.reference_bus
+
+
+def setpoints_pu(grid: Grid) -> Floats:
+    """The generators' voltage set points by bus, and 1 elsewhere."""
+    vm_pu = np.ones(grid.bus_count)
+    vm_pu[grid.generators.bus] = grid.generators.vm_pu
+    return vm_pu
+
+
+def solve_within_reactive_limits(
+    grid: Grid, injection_mva: Complexes, vm_pu: Floats, start: Voltages | None = None
+) -> PowerFlow:
+    """Generators hold ``vm_pu``, or else their reactive limit. The injections leave out their reactive power."""
+    units = grid.generators
+    least, most = (np.bincount(units.bus, limit, grid.bus_count) for limit in (units.min_q_mvar, units.max_q_mvar))
+    held, at_limit = np.isin(np.arange(grid.bus_count), units.bus), np.zeros(grid.bus_count)
+    while True:
+        flow = solve_power_flow(grid, injection_mva + 1j * at_limit, held, vm_pu, start)
+        needed = (flow.injection_mva - injection_mva).imag
+        possible = np.clip(needed, least, most)
+        beyond = held & ~head_of(grid) & (np.abs(needed - possible) > 1e-6)
+        if not beyond.any():
+            return flow
+        held, at_limit, start = held & ~beyond, np.where(beyond, possible, at_limit), flow.voltages
+
+
+def loading(grid: Grid, voltages: Voltages, flows_mva: Complexes | None = None) -> Floats:
+    """Each branch's current over its limit, at its worse end: in AC, or for a linear model's ``flows_mva``."""
+    ends = grid.branches
+    flows = ac_flows_mva(grid, voltages) if flows_mva is None else flows_mva
+    return (np.abs(flows) / (voltages.vm_pu[ends.near] * ends.rating_mva)).reshape(2, -1).max(axis=0)
+
+
+def _start(grid: Grid, vm_pu: float) -> Voltages:
+    """Flat, but with the angles that phase shifts give an idle network: Newton cannot cross 150 degrees."""
+    angle: Floats = np.zeros(grid.bus_count)
+    if grid.branches.shift_rad.any():
+        flows = decoupled(grid)
+        everywhere = np.ones(grid.bus_count, dtype=bool)
+        angle = voltage_changes(grid, flows, everywhere, -grid.at_buses(grid.branches.near, flows.constant))[1]
+    return Voltages(np.full(grid.bus_count, vm_pu**2), angle)
