@@ -18,17 +18,17 @@ _CONTINUOUS, _INTEGER = highspy.HighsVarType.kContinuous, highspy.HighsVarType.k
 _LOSES_DATA = re.compile(r"ignored|not defined|duplicate|same name", re.IGNORECASE)
 
 
-def read_mps(path: Path) -> tuple[LinearProblem, bool]:
+def parse_mps(text: str, place: str) -> tuple[LinearProblem, bool]:
     """The problem as a minimisation, and whether the file maximises (its objective is then negated)."""
-    highs = _read_with_highs(path)
+    highs = _read_with_highs(text, place)
     highs.ensureRowwise()
     model = highs.getLp()
     if highs.getHessianNumNz():
-        raise InputError(f"{path}: the objective is quadratic. Only linear problems are read.")
+        raise InputError(f"{place}: the objective is quadratic. Only linear problems are read.")
     kinds = list(model.integrality_) or [_CONTINUOUS] * model.num_col_
     for name, kind in zip(model.col_names_, kinds, strict=True):
         if kind not in (_CONTINUOUS, _INTEGER):
-            raise InputError(f"{path}: {name} is semi-continuous. Model it with a binary variable.")
+            raise InputError(f"{place}: {name} is semi-continuous. Model it with a binary variable.")
     maximises = model.sense_ == highspy.ObjSense.kMaximize
     sign, entries = -1.0 if maximises else 1.0, model.a_matrix_
     arrays = (np.array(entries.value_, dtype=float), np.array(entries.index_, dtype=np.int32), entries.start_)
@@ -47,23 +47,22 @@ def read_mps(path: Path) -> tuple[LinearProblem, bool]:
     return problem, maximises
 
 
-def _read_with_highs(path: Path) -> highspy.Highs:
-    text = read_ascii_format(path)
+def _read_with_highs(text: str, place: str) -> highspy.Highs:
     highs, messages = highspy.Highs(), []
     highs.setOptionValue("log_to_console", False)
     highs.cbLogging.subscribe(lambda event: messages.append(" ".join(event.message.split())))
     with tempfile.TemporaryDirectory() as folder:
-        plain = Path(folder) / f"problem{'.lp' if path.suffix.lower() == '.lp' else '.mps'}"
-        plain.write_text(text, encoding="utf-8")
+        plain = Path(folder) / "problem.mps"
+        plain.write_text(text + "\n", encoding="utf-8")
         status = highs.readModel(str(plain))
     faults = [
-        message.replace(str(plain), path.name).partition(": ")[2]
+        message.replace(str(plain), place).partition(": ")[2]
         for message in messages
         if message.startswith("ERROR") or (message.startswith("WARNING") and _loses_data(message))
     ]
     faults = [fault for fault in faults if not fault.startswith("Parser error")] + _bounds_without_column(text)
     if status == highspy.HighsStatus.kError or faults or not highs.getNumCol():
-        raise InputError("\n".join(f"{path}: {fault}" for fault in faults or ["not a complete MPS file."]))
+        raise InputError("\n".join(f"{place}: {fault}" for fault in faults or ["not a complete MPS file."]))
     return highs
 
 
@@ -83,19 +82,6 @@ def _bounds_without_column(text: str) -> list[str]:
 
 def _loses_data(warning: str) -> bool:
     return bool(_LOSES_DATA.search(warning)) and "less than or equal to" not in warning
-
-
-def read_ascii_format(path: Path) -> str:
-    """The text of a file whose keywords are ASCII, whatever an editor did to its encoding and line ends."""
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
-    try:
-        text = raw.decode("utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("latin-1")
-    return "\n".join(text.splitlines()) + "\n"
 
 
 def mps_names(problem: LinearProblem) -> tuple[list[str], list[str]]:

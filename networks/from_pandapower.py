@@ -3,6 +3,7 @@
 import copy
 from collections import Counter
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 import networkx as nx
@@ -155,13 +156,13 @@ def _branches(net: Net, case: dict[str, Any], base_mva: float) -> Branches:
     labels = [f"line {a}-{b}" for a, b in zip(net.line.from_bus, net.line.to_bus, strict=True)]
     labels += [f"trafo {a}-{b}" for a, b in zip(net.trafo.hv_bus, net.trafo.lv_bus, strict=True)]
     repeats = Counter(labels)
-    indices = [*net.line.index, *net.trafo.index]
+    elements = [(table, int(index)) for table in ("line", "trafo") for index in net[table].index]
     labels = [
-        f"{label} #{index}" if repeats[label] > 1 else label for label, index in zip(labels, indices, strict=True)
+        f"{label} #{index}" if repeats[label] > 1 else label for label, (_, index) in zip(labels, elements, strict=True)
     ]
     # pandapower lists lines, then transformers; any further rows are elements out of service.
     kept = kept[: len(labels)]
-    names = tuple(label for label, keep in zip(labels, kept, strict=True) if keep)
+    names = tuple(compress(labels, kept))
     impedance = np.abs(rows[:, idx_brch.BR_R] + 1j * rows[:, idx_brch.BR_X])
     if len(bad := np.flatnonzero(~(impedance > 0))):
         raise InputError(f"{names[bad[0]]}: its impedance is zero or missing. Join such buses with a switch.")
@@ -169,6 +170,7 @@ def _branches(net: Net, case: dict[str, Any], base_mva: float) -> Branches:
     from_bus, to_bus = rows[:, idx_brch.F_BUS].astype(np.int64), rows[:, idx_brch.T_BUS].astype(np.int64)
     return Branches(
         names=names,
+        elements=tuple(compress(elements, kept)),
         near=np.concatenate([from_bus, to_bus]),
         far=np.concatenate([to_bus, from_bus]),
         y_self=base_mva * np.concatenate([y_ff, y_tt]),

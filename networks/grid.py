@@ -19,9 +19,11 @@ class Branches:
 
     The power entering an end is ``conj(y_self) v_near² + conj(y_mutual) v_near v_far exp(j angle)``, with
     ``angle = θ_near - θ_far - shift_rad``. ``rating_mva`` is the current limit, as the power it allows at 1 pu.
+    ``elements`` gives each branch's table and index in the user's network.
     """
 
     names: tuple[str, ...]
+    elements: tuple[tuple[str, int], ...]
     near: Ints
     far: Ints
     y_self: Complexes
@@ -31,9 +33,6 @@ class Branches:
 
     def __len__(self) -> int:
         return len(self.names)
-
-    def name_of_end(self, end: int) -> str:
-        return self.names[end % len(self)]
 
     @cached_property
     def limited_ends(self) -> Ints:
@@ -86,6 +85,11 @@ class Grid:
     @property
     def bus_count(self) -> int:
         return len(self.bus_names)
+
+    @cached_property
+    def label_of(self) -> dict[int, int]:
+        """The user's label of each bus; the first one, where closed switches join several."""
+        return {bus: label for label, bus in reversed(list(self.bus_of.items()))}
 
     def at_buses(self, buses: Ints, values: Floats | Complexes) -> Complexes:
         """The values summed by bus."""

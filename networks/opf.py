@@ -14,7 +14,7 @@ from networks import builders
 from networks.costs import CostCurves
 from networks.grid import Grid
 from networks.linearization import LinearFlows, decoupled, taylor
-from networks.power_flow import DivergedError, loading, setpoints_pu, solve_within_reactive_limits
+from networks.power_flow import loading, solve_own_flow
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +78,4 @@ def _linear_flows(grid: Grid, formulation: str) -> LinearFlows:
         return decoupled(grid)
     if formulation != "taylor":
         raise InputError(f'formulation: "{formulation}" is neither "decoupled" nor "taylor".')
-    units = grid.generators
-    injection = grid.at_buses(units.bus, units.p_mw) + grid.generation_mva - grid.load_mva
-    try:
-        return taylor(grid, solve_within_reactive_limits(grid, injection, setpoints_pu(grid)).voltages)
-    except DivergedError as error:
-        raise InputError("The network's own set points have no AC power flow to expand around.") from error
+    return taylor(grid, solve_own_flow(grid).voltages)

@@ -3,17 +3,20 @@
 Workers linearize thousands of feeders and do not import pandapower. Results are replayed in pandapower.
 """
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from decomposition.problem import Bools, Floats
+from decomposition.errors import InputError
+from decomposition.problem import Bools, Floats, Ints
 from networks.grid import Complexes, Grid
 from networks.linearization import LinearFlows, Voltages, ac_flows_mva, ac_injections_mva, decoupled, taylor
 
 LARGEST_DENSE_SYSTEM = 150
 MOST_STEPS = 25
+MOST_RELEASES = 10
 STEP_TOLERANCE = 1e-6  # convergence is quadratic, so the error after such a step is about 1e-12
 
 
@@ -23,11 +26,15 @@ class DivergedError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class PowerFlow:
-    """An AC state. ``held`` marks the buses whose voltage was given."""
+    """An AC state. ``held`` marks the buses whose voltage was given.
+
+    Where generators regulate, ``at_limit`` is 1 at buses that give their most reactive power and -1 at their least.
+    """
 
     voltages: Voltages
     injection_mva: Complexes
     held: Bools
+    at_limit: Ints | None = None
 
 
 def voltage_changes(
@@ -97,20 +104,34 @@ def setpoints_pu(grid: Grid) -> Floats:
 
 
 def solve_within_reactive_limits(
-    grid: Grid, injection_mva: Complexes, vm_pu: Floats, start: Voltages | None = None
+    grid: Grid, injection_mva: Complexes, vm_pu: Floats, start: PowerFlow | None = None
 ) -> PowerFlow:
     """Generators hold ``vm_pu``, or else their reactive limit. The injections leave out their reactive power."""
-    units = grid.generators
-    least, most = (np.bincount(units.bus, limit, grid.bus_count) for limit in (units.min_q_mvar, units.max_q_mvar))
-    held, at_limit = np.isin(np.arange(grid.bus_count), units.bus), np.zeros(grid.bus_count)
-    while True:
-        flow = solve_power_flow(grid, injection_mva + 1j * at_limit, held, vm_pu, start)
-        needed = (flow.injection_mva - injection_mva).imag
-        possible = np.clip(needed, least, most)
-        beyond = held & ~head_of(grid) & (np.abs(needed - possible) > 1e-6)
-        if not beyond.any():
-            return flow
-        held, at_limit, start = held & ~beyond, np.where(beyond, possible, at_limit), flow.voltages
+    units, count = grid.generators, grid.bus_count
+    least, most = (np.bincount(units.bus, limit, count) for limit in (units.min_q_mvar, units.max_q_mvar))
+    regulated = np.isin(np.arange(count), units.bus)
+    at_limit = np.zeros(count, dtype=int) if start is None or start.at_limit is None else start.at_limit
+    voltages = start.voltages if start else None
+    for attempt in itertools.count():
+        given = np.select([at_limit > 0, at_limit < 0], [most, least])
+        flow = solve_power_flow(grid, injection_mva + 1j * given, regulated & (at_limit == 0), vm_pu, voltages)
+        voltages, needed = flow.voltages, (flow.injection_mva - injection_mva).imag
+        reached = np.select([needed > most + 1e-6, needed < least - 1e-6], [1, -1]) * (flow.held & ~head_of(grid))
+        # A unit at its limit regulates again once its voltage passes the set point; later, that could cycle.
+        released = (at_limit * (voltages.vm_pu - vm_pu) > 1e-9) & (attempt < MOST_RELEASES)
+        if not reached.any() and not released.any():
+            break
+        at_limit = at_limit * ~released + reached
+    return replace(flow, at_limit=at_limit)
+
+
+def solve_own_flow(grid: Grid) -> PowerFlow:
+    """The AC state at the network's own set points."""
+    injection = grid.at_buses(grid.generators.bus, grid.generators.p_mw) + grid.generation_mva - grid.load_mva
+    try:
+        return solve_within_reactive_limits(grid, injection, setpoints_pu(grid))
+    except DivergedError as error:
+        raise InputError("The network has no AC power flow at its own set points. Check it with runpp.") from error
 
 
 def loading(grid: Grid, voltages: Voltages, flows_mva: Complexes | None = None) -> Floats:

@@ -1,6 +1,6 @@
 """A feeder's Taylor model with its voltages and flows eliminated: limits as rows over its inputs alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -55,9 +55,9 @@ class Sensitivities:
         flows_mva = ac_flows_mva(self.grid, before) + change @ self.flows_mva
         return Voltages(before.vs + change @ self.vs, before.angle_rad), flows_mva
 
-    def limit_rows(self) -> LimitRows:
+    def limit_rows(self, margins: Floats | None = None) -> LimitRows:
         """(1h) to (1j). The head's voltage is not the feeder's to keep, so it has no row."""
-        grid, state = self.grid, self.around.voltages
+        grid, state = self.grid if margins is None else tightened(self.grid, margins), self.around.voltages
         buses = np.flatnonzero(~head_of(grid))
         low, high = buses[grid.min_vm_pu[buses] > 0], buses[np.isfinite(grid.max_vm_pu[buses])]
         polygons = Polygons.of(grid, state.vm_pu)
@@ -78,9 +78,17 @@ class Sensitivities:
         )
 
 
-def excesses(grid: Grid, vm_pu: Floats, loading: Floats) -> Floats:
+def excesses(grid: Grid, vm_pu: Floats, loading: Floats, *, except_head: bool = False) -> Floats:
     """By how much each limit is exceeded, in the order of ``LimitRows.element``; negative where it holds."""
-    return np.concatenate([grid.min_vm_pu - vm_pu, vm_pu - grid.max_vm_pu, loading - 1.0])
+    by_bus = np.where(head_of(grid) & except_head, -1.0, [grid.min_vm_pu - vm_pu, vm_pu - grid.max_vm_pu])
+    return np.maximum(np.append(by_bus, loading - 1.0), -1.0)
+
+
+def tightened(grid: Grid, margins: Floats) -> Grid:
+    """The grid with its limits narrowed, in per unit of voltage or of loading, in the order of ``excesses``."""
+    low, high, branch = np.split(margins, [grid.bus_count, 2 * grid.bus_count])
+    branches = replace(grid.branches, rating_mva=grid.branches.rating_mva / np.tile(1 + branch, 2))
+    return replace(grid, min_vm_pu=grid.min_vm_pu + low, max_vm_pu=grid.max_vm_pu - high, branches=branches)
 
 
 def describe_limit(grid: Grid, element: int) -> str:

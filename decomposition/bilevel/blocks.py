@@ -48,7 +48,7 @@ def find_blocks(problem: BilevelProblem) -> tuple[BlockProblem, Ints] | None:
             follower_rows=np.flatnonzero(np.isin(rows, problem.follower_rows)),
             follower_cost=follower_cost[columns[own]],
         )
-        if not np.isfinite(part.ranges).all():
+        if not np.isfinite(part.linear.implied_bounds()).all():
             return None
         coupling = sparse.csr_array(shared[:, columns])
         touched = np.flatnonzero(np.diff(coupling.indptr))

@@ -8,62 +8,79 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from decomposition.bilevel.conflicts import Conflict, resolve_mix
-from decomposition.bilevel.follower import Follower, Learned, Sides
+from decomposition.bilevel.follower import Learned
 from decomposition.bilevel.master import Master
-from decomposition.bilevel.pricing import PricingTask, price_block
-from decomposition.bilevel.problem import BlockProblem
-from decomposition.bilevel.search import EVERYWHERE, Frontier, Region
+from decomposition.bilevel.node import Duals, Node
+from decomposition.bilevel.pricing import Prepared, PricingTask, price_block, range_of_block
+from decomposition.bilevel.problem import BilevelProblem, BlockProblem
+from decomposition.bilevel.search import EVERYWHERE, Frontier, Region, Response
+from decomposition.bilevel.tightening import narrowed_by_master
 from decomposition.highs import solve_linear
 from decomposition.pool import LocalPool, Pool
 from decomposition.problem import Floats, Ints, Solution
 from decomposition.progress import UNBOUNDED, Bounds, Control
 
 NODES_PER_DIVE = 25
+FEWEST_CONFLICTS_TO_TIGHTEN = 4  # fewer are settled sooner by branching
+TIGHTEN_AGAIN_AT = 0.6  # of the gap at the last tightening
+
+
+@dataclass(frozen=True, eq=False)
+class _Known:
+    coupling: Floats
+    prepared: Prepared
+    learned: Learned
+    frontier: Frontier
+    floor: float
+    priced_at: Floats
+    responses: list[Response]
 
 
 @dataclass
-class _Node:
-    """A part of the search space, and per block a lower bound (``floors``) on its cost at ``priced_at``."""
+class WarmStart:
+    """What the last solve learned about its blocks. The next one reuses it for the blocks that it shares."""
 
-    regions: dict[int, Region]
-    frontiers: list[Frontier]
-    floors: Floats
-    priced_at: Floats
-    bound: float = -math.inf
-    conflicts: dict[int, Conflict] = field(default_factory=dict)
+    known: dict[BilevelProblem, _Known] = field(default_factory=dict)
 
-    def child(self, narrower: dict[int, Region]) -> "_Node | None":
-        regions, frontiers = dict(self.regions), list(self.frontiers)
-        for index, region in narrower.items():
-            if (shared := region.within(regions.get(index, Region()))) is None:
-                return None
-            regions[index] = shared
-            parts = ((bound, part.within(region)) for bound, part in frontiers[index])
-            frontiers[index] = [(bound, part) for bound, part in parts if part is not None]
-        return _Node(regions, frontiers, self.floors.copy(), self.priced_at.copy(), self.bound)
+
+def solve_blocks(
+    problem: BlockProblem, pool: Pool | None = None, control: Control | None = None, warm: WarmStart | None = None
+) -> Solution:
+    """Solve a bilevel problem in blocks to the control's absolute gap. The master must be continuous."""
+    if not problem.blocks:
+        return solve_linear(problem.master, control)
+    warm = warm or WarmStart()
+    algorithm = _BranchAndPrice(problem, pool or LocalPool(), control or Control(), warm)
+    solution = algorithm.run()
+    warm.known = algorithm.knowledge()
+    return solution
 
 
 class _BranchAndPrice:
-    def __init__(self, problem: BlockProblem, pool: Pool, control: Control) -> None:
+    def __init__(self, problem: BlockProblem, pool: Pool, control: Control, warm: WarmStart) -> None:
         self.problem, self.pool, self.bounds = problem, pool, Bounds(control)
-        self.master = Master(problem)
-        blocks = problem.blocks
-        self.sides: list[Sides | None] = [None] * len(blocks)
-        self.learned = [Learned()] * len(blocks)
-        # The blocks' exchanges stand end to end in one vector, so that all are bounded at once.
-        self.rows = np.concatenate([block.master_rows for block in blocks])
-        self.starts = np.cumsum([0, *(len(block.master_rows) for block in blocks)])
-        self.owner = np.repeat(np.arange(len(blocks)), np.diff(self.starts))
-        self.least, self.most = map(np.concatenate, zip(*(block.exchange_range() for block in blocks), strict=True))
         self.tolerance = control.gap / 10
-        self.open: list[tuple[float, int, _Node]] = []
+        self.rows = np.concatenate([block.master_rows for block in problem.blocks])
+        self.starts = np.cumsum([0, *(len(block.master_rows) for block in problem.blocks)])
+        known = self.recall(warm)
+        self.blocks, self.learned = [entry.prepared for entry in known], [entry.learned for entry in known]
+        self.master = Master(problem)
+        self.master.add([(index, response) for index, entry in enumerate(known) for response in entry.responses])
+        self.root = Node(
+            regions={},
+            frontiers=[entry.frontier for entry in known],
+            floors=np.array([entry.floor for entry in known]),
+            owner=np.repeat(np.arange(len(known)), np.diff(self.starts)),
+            priced_at=np.concatenate([entry.priced_at for entry in known]),
+            least=np.concatenate([block.least for block in self.blocks]),
+            most=np.concatenate([block.most for block in self.blocks]),
+        )
+        self.open: list[tuple[float, int, Node]] = [(-math.inf, 0, self.root)]
         self.settled_bound = math.inf
         self.unbounded = False
 
     def run(self) -> Solution:
-        count, bounds, order = len(self.problem.blocks), self.bounds, itertools.count()
-        root = _Node({}, [EVERYWHERE] * count, np.full(count, -np.inf), np.zeros(len(self.rows)))
-        self.open.append((root.bound, next(order), root))
+        bounds, order = self.bounds, itertools.count(1)
         for visited in itertools.count():
             if not self.open or self.open[0][0] >= bounds.cutoff or bounds.control.expired:
                 break
@@ -71,36 +88,31 @@ class _BranchAndPrice:
             self.solve_node(node, node)
             if node.conflicts and (visited % NODES_PER_DIVE == 0 or bounds.x is None):
                 self.dive(node)
-            if node.conflicts and node.bound < bounds.cutoff:
-                index = max(node.conflicts, key=lambda index: node.conflicts[index].severity)
-                for branch in reversed(node.conflicts[index].branches):
-                    if child := node.child({index: branch}):
-                        heapq.heappush(self.open, (child.bound, -next(order), child))
-            else:
+            if not node.conflicts or node.bound >= bounds.cutoff:
                 self.settled_bound = min(self.settled_bound, node.bound)
+                continue
+            for child in filter(None, self.children(node)):
+                heapq.heappush(self.open, (child.bound, -next(order), child))
         if self.unbounded:
             return UNBOUNDED
         self.log(math.inf)
         return bounds.solution()
 
-    def dive(self, start: _Node) -> None:
-        """Look for a solution: hold every block in conflict to one piece, until none is in conflict."""
-        node: _Node | None = start
-        while node and node.conflicts and node.bound < self.bounds.cutoff:
-            guessed = node.child({index: conflict.guess for index, conflict in node.conflicts.items()})
-            if guessed is None or guessed.regions == node.regions:
-                return
-            node = guessed
-            self.solve_node(node, start)
+    def children(self, node: Node) -> list[Node | None]:
+        gap = self.bounds.objective - node.bound
+        if len(node.conflicts) >= FEWEST_CONFLICTS_TO_TIGHTEN and gap < TIGHTEN_AGAIN_AT * node.gap_when_tightened:
+            return [self.tightened(node)]
+        index = max(node.conflicts, key=lambda index: node.conflicts[index].severity)
+        return [node.child({index: branch}) for branch in reversed(node.conflicts[index].branches)]
 
-    def solve_node(self, node: _Node, covering: _Node) -> None:
+    def solve_node(self, node: Node, covering: Node) -> None:
         """Raise the node's bound as far as prices can, then record its solution or its conflicts."""
         master = self.master
         master.restrict(node.regions)
         master.reset_price_limit(node.priced_at)
-        candidates = node.regions or range(len(self.problem.blocks))
+        candidates = node.regions or range(len(self.blocks))
         empty = np.array([index for index in candidates if not master.has_response(index)], dtype=int)
-        self.price(node, empty, node.priced_at.copy(), np.full(len(node.floors), np.inf))
+        self.price(node, empty, node.priced_at.copy(), np.full(len(self.blocks), np.inf))
         if not all(master.has_response(index) for index in empty):
             node.bound = node.bound if self.bounds.control.expired else math.inf
             return
@@ -122,79 +134,145 @@ class _BranchAndPrice:
                 node.bound = math.inf
                 return
 
-    def price_round(self, node: _Node) -> bool:
+    def price_round(self, node: Node) -> bool:
         """Price the blocks that could improve the master's mix. True if none does."""
         objective = self.master.objective
         row_prices, mix_costs = self.master.duals()
         prices = row_prices[self.rows]
 
         def possible_gains() -> Floats:
-            return np.maximum(mix_costs - node.floors - self.shifts(node, prices), 0.0)
+            return np.maximum(mix_costs - node.floors - node.shifts(prices), 0.0)
 
-        gains = possible_gains()
-        added = 0
+        gains, added = possible_gains(), 0
         if objective - gains.sum() < self.bounds.cutoff:
             by_gain = np.argsort(gains, kind="stable")
             worth_pricing = np.sort(by_gain[np.cumsum(gains[by_gain]) > self.tolerance / 2])
             added = self.price(node, worth_pricing, prices, mix_costs)
         gain = float(possible_gains().sum())
-        node.bound = max(node.bound, objective - gain)
+        node.duals, node.bound = Duals(row_prices, mix_costs, objective - gain), max(node.bound, objective - gain)
         return not added or gain <= self.tolerance
 
-    def shifts(self, node: _Node, prices: Floats) -> Floats:
-        """For each block, the least by which any response's cost changes on the way to these prices."""
-        change = prices - node.priced_at
-        most_saved = np.maximum(change * self.least, change * self.most)
-        return -np.bincount(self.owner, most_saved, len(node.floors)).astype(float)
-
-    def price(self, node: _Node, indices: Ints, prices: Floats, to_beat: Floats) -> int:
-        shifts = self.shifts(node, prices)
-        tasks = [
-            PricingTask(
-                block=self.problem.blocks[index],
-                sides=self.sides[index],
-                learned=self.learned[index],
-                frontier=node.frontiers[index],
-                shift=float(shifts[index]),
-                prices=prices[self.starts[index] : self.starts[index + 1]],
-                to_beat=float(to_beat[index]),
-                tolerance=self.tolerance / (4 * len(shifts)),
-                deadline=self.bounds.control.deadline,
-            )
-            for index in indices
-        ]
-        responses = []
+    def price(self, node: Node, indices: Ints, prices: Floats, to_beat: Floats) -> int:
+        responses, tasks = [], self.tasks(node, indices, prices, to_beat)
         for index, task, answer in zip(indices.tolist(), tasks, self.pool.map(price_block, tasks), strict=True):
-            self.sides[index], self.learned[index] = task.sides or answer.sides, answer.learned
-            node.frontiers[index], node.floors[index] = answer.frontier, answer.floor
-            node.priced_at[self.starts[index] : self.starts[index + 1]] = task.prices
+            self.learned[index], node.frontiers[index], node.floors[index] = (
+                answer.learned,
+                answer.frontier,
+                answer.floor,
+            )
+            node.priced_at[self.exchange_of(index)] = task.prices
             responses += [(index, response) for response in answer.responses]
         return self.master.add(responses)
 
-    def inspect(self, node: _Node) -> None:
+    def inspect(self, node: Node) -> None:
         points, objective = [self.master.own_x], self.problem.master.objective(self.master.own_x)
         for index, mix in enumerate(self.master.mixes()):
-            block, sides = self.problem.blocks[index], self.sides[index]
+            block = self.blocks[index]
             point: Floats | Conflict = mix[0][1].x
-            if len(mix) > 1 and sides is not None:
-                follower = Follower(sides, self.learned[index])
-                point = resolve_mix(block, follower, mix, node.regions.get(index, Region()))
-                self.learned[index] = follower.learned
+            if len(mix) > 1:
+                search = block.search(self.learned[index])
+                point = resolve_mix(search, mix, node.regions.get(index, Region()))
+                self.learned[index] = search.follower.learned
             if isinstance(point, Conflict):
                 node.conflicts[index] = point
             else:
-                points.append(point)
+                points.append(point[: len(point) - len(block.exchange)])
                 objective += block.problem.linear.objective(point)
         if not node.conflicts:
             self.bounds.offer(objective, np.concatenate(points), self.master.duals()[0])
+
+    def dive(self, start: Node) -> None:
+        """Look for a solution: hold every block in conflict to one piece, until none is in conflict."""
+        node = start
+        while node.conflicts and node.bound < self.bounds.cutoff:
+            guessed = node.child({index: conflict.guess for index, conflict in node.conflicts.items()})
+            if guessed is None or guessed.regions == node.regions:
+                return
+            node = guessed
+            self.solve_node(node, start)
+
+    def tightened(self, node: Node) -> Node | None:
+        """The node less what cannot beat the best solution; see ``tightening``."""
+        assert node.duals is not None
+        target = self.bounds.objective - self.bounds.control.gap / 2
+        self.settled_bound = min(self.settled_bound, target)
+        gap, prices = target - node.duals.bound, node.duals.prices[self.rows]
+        tasks = self.tasks(node, np.arange(len(self.blocks)), prices, node.duals.mix_costs + gap)
+        frontiers, least, most = zip(*self.pool.map(range_of_block, tasks), strict=True)
+        if not all(frontiers):
+            return None
+        narrow = Node(
+            regions=node.regions,
+            frontiers=list(frontiers),
+            floors=node.floors + node.shifts(prices),
+            owner=node.owner,
+            priced_at=prices,
+            least=np.maximum(np.concatenate(least), node.least),
+            most=np.minimum(np.concatenate(most), node.most),
+            bound=node.bound,
+            gap_when_tightened=self.bounds.objective - node.bound,
+        )
+        wanted = np.flatnonzero(np.isin(node.owner, list(node.conflicts)))
+        ranges = (narrow.least, narrow.most)
+        ranges = narrowed_by_master(self.problem.master, node.duals.prices, gap, self.rows, ranges, wanted, self.pool)
+        narrow.least[wanted], narrow.most[wanted] = ranges
+        regions = {}
+        for index in node.conflicts:
+            part = self.exchange_of(index)
+            limits = zip(
+                self.blocks[index].exchange.tolist(),
+                narrow.least[part].tolist(),
+                narrow.most[part].tolist(),
+                strict=True,
+            )
+            regions[index] = Region(limits=tuple(limits))
+        return narrow.child(regions)
+
+    def tasks(self, node: Node, indices: Ints, prices: Floats, to_beat: Floats) -> list[PricingTask]:
+        shifts = node.shifts(prices)
+        return [
+            PricingTask(
+                block=self.blocks[index],
+                learned=self.learned[index],
+                frontier=node.frontiers[index],
+                shift=float(shifts[index]),
+                prices=prices[self.exchange_of(index)],
+                to_beat=float(to_beat[index]),
+                tolerance=self.tolerance / (4 * len(self.blocks)),
+                deadline=self.bounds.control.deadline,
+            )
+            for index in indices.tolist()
+        ]
+
+    def exchange_of(self, index: int) -> slice:
+        return slice(self.starts[index], self.starts[index + 1])
 
     def log(self, working_bound: float) -> None:
         self.bounds.prove(min(working_bound, self.settled_bound, self.open[0][0] if self.open else math.inf))
         self.bounds.log()
 
+    def recall(self, warm: WarmStart) -> list[_Known]:
+        known = {}
+        for index, block in enumerate(self.problem.blocks):
+            if (entry := warm.known.get(block.problem)) and np.array_equal(entry.coupling, block.coupling):
+                known[index] = entry
+        new = {index: block for index, block in enumerate(self.problem.blocks) if index not in known}
+        for (index, block), prepared in zip(new.items(), self.pool.map(Prepared.of, list(new.values())), strict=True):
+            no_prices = np.zeros(len(block.master_rows))
+            known[index] = _Known(block.coupling, prepared, Learned(), EVERYWHERE, -math.inf, no_prices, [])
+        return [known[index] for index in sorted(known)]
 
-def solve_blocks(problem: BlockProblem, pool: Pool | None = None, control: Control | None = None) -> Solution:
-    """Solve a bilevel problem in blocks to the control's absolute gap. The master must be continuous."""
-    if not problem.blocks:
-        return solve_linear(problem.master, control)
-    return _BranchAndPrice(problem, pool or LocalPool(), control or Control()).run()
+    def knowledge(self) -> dict[BilevelProblem, _Known]:
+        """Only the root's holds for other masters: every other node has been narrowed."""
+        return {
+            block.problem: _Known(
+                block.coupling,
+                self.blocks[index],
+                self.learned[index],
+                self.root.frontiers[index],
+                float(self.root.floors[index]),
+                self.root.priced_at[self.exchange_of(index)],
+                self.master.responses_of(index),
+            )
+            for index, block in enumerate(self.problem.blocks)
+        }

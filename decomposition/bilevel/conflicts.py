@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from decomposition.bilevel.follower import Follower, members
+from decomposition.bilevel.follower import members
 from decomposition.bilevel.master import Mix
-from decomposition.bilevel.problem import Block
 from decomposition.bilevel.search import Region, Search
 from decomposition.highs import Solver
 from decomposition.problem import Floats
@@ -24,17 +23,16 @@ class Conflict:
     severity: float
 
 
-def resolve_mix(block: Block, follower: Follower, mix: Mix, region: Region) -> Floats | Conflict:
+def resolve_mix(search: Search, mix: Mix, region: Region) -> Floats | Conflict:
     """The mixed point if it is a true response, or else the conflict in it."""
     total = sum(weight for weight, _ in mix)
     x = np.sum([weight / total * response.x for weight, response in mix], axis=0)
-    search = Search(block.problem, follower)
-    if halves := search.make_integral(x, region, rigid=block.coupling):
+    if halves := search.make_integral(x, region):
         return Conflict(halves, halves[0], 0.0)
     always_tight = -1
     for _, response in mix:
         always_tight &= response.tight
-    optimal, clause = follower.judge(search.tight_at(x) | always_tight, region.barred)
+    optimal, clause = search.follower.judge(search.tight_at(x) | always_tight, region.barred)
     if optimal:
         return x
 
@@ -44,13 +42,13 @@ def resolve_mix(block: Block, follower: Follower, mix: Mix, region: Region) -> F
     # Every response's support holds a side of the clause, and the mix leaves all of those sides slack.
     side = 1 << max(members(clause), key=weight_relying_on)
     heaviest = max(mix, key=lambda entry: entry[0])[1]
-    guess, severity = _true_response(block, search, x, region)
+    guess, severity = _true_response(search, x, region)
     return Conflict([Region(tight=side), Region(barred=side)], Region(guess or heaviest.support), severity)
 
 
-def _true_response(block: Block, search: Search, x: Floats, region: Region) -> tuple[int | None, float]:
+def _true_response(search: Search, x: Floats, region: Region) -> tuple[int | None, float]:
     """The support of what the follower would really do at the mix, and what that saves it."""
-    problem = block.problem
+    problem = search.problem
     solver = Solver(problem.follower_problem(x), presolve="off")
     if solver.solve() != "optimal":
         return None, 0.0

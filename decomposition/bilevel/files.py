@@ -8,8 +8,9 @@ import numpy as np
 
 from decomposition.bilevel.problem import BilevelProblem
 from decomposition.errors import InputError
-from decomposition.mps import mps_names, read_ascii_format, read_mps, write_mps
+from decomposition.mps import mps_names, parse_mps, write_mps
 from decomposition.problem import Ints
+from decomposition.text import decode, read_bytes
 
 # The spellings of MibS's documentation and of its versions, by the legacy key or section they stand for.
 _VALUE_FOLLOWS = {"@NUMVARS": "N", "@NUMCONSTRS": "M", "@NUMCONSTR": "M", "@OBJSENSE": "OS"}
@@ -25,18 +26,24 @@ _Entries = dict[str, list[tuple[str, str, bool]]]
 
 def read_bilevel(mps: Path | str) -> BilevelProblem:
     """Read ``name.mps`` and ``name.aux``. Both objectives are turned into minimisations."""
-    return read_bilevel_with_sense(Path(mps))[0]
+    mps, aux = Path(mps), aux_beside(Path(mps))
+    return parse_bilevel(decode(read_bytes(mps), str(mps)), str(mps), decode(read_bytes(aux), str(aux)), str(aux))[0]
 
 
-def read_bilevel_with_sense(mps: Path) -> tuple[BilevelProblem, bool]:
-    """The problem, and whether the file's leader maximises."""
-    linear, maximises = read_mps(mps)
-    aux = mps.with_suffix(".AUX" if mps.with_suffix(".AUX").is_file() else ".aux")
-    if not aux.is_file():
-        raise InputError(f"{aux}: not found. It must say which variables and rows of {mps.name} are the follower's.")
-    entries = _parse(aux)
-    columns = _positions(entries["LC"], linear.column_names, f"variable of {mps.name}")
-    rows = _positions(entries["LR"], linear.row_names, f"constraint of {mps.name}")
+def aux_beside(mps: Path) -> Path:
+    for aux in (mps.with_suffix(".aux"), mps.with_suffix(".AUX")):
+        if aux.is_file():
+            return aux
+    missing = mps.with_suffix(".aux")
+    raise InputError(f"{missing}: not found. It must say which variables and rows of {mps.name} are the follower's.")
+
+
+def parse_bilevel(mps_text: str, mps: str, aux_text: str, aux: str) -> tuple[BilevelProblem, bool]:
+    """The problem, and whether the file's leader maximises. ``mps`` and ``aux`` name the files in errors."""
+    linear, maximises = parse_mps(mps_text, mps)
+    entries = _parse(aux_text, aux)
+    columns = _positions(entries["LC"], linear.column_names, f"variable of {Path(mps).name}")
+    rows = _positions(entries["LR"], linear.row_names, f"constraint of {Path(mps).name}")
     cost = np.array([_number(where, word) for where, word, _ in entries["LO"]])
     if not len(columns):
         raise InputError(f"{aux}: names no follower variable.")
@@ -75,10 +82,10 @@ def write_bilevel(problem: BilevelProblem, mps: Path | str) -> None:
     mps.with_suffix(".aux").write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
 
 
-def _parse(aux: Path) -> _Entries:
+def _parse(text: str, aux: str) -> _Entries:
     entries: _Entries = defaultdict(list)
     section = awaited = None
-    for number, line in enumerate(read_ascii_format(aux).splitlines(), start=1):
+    for number, line in enumerate(text.splitlines(), start=1):
         if not (words := line.split()):
             continue
         where, keyword = f"{aux}, line {number}", words[0].upper()

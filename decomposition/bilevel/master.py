@@ -84,8 +84,9 @@ class Master:
             for index, response in new:
                 block = self._problem.blocks[index]
                 rows.append(np.append(block.master_rows, self._problem.master.row_count + index))
-                values.append(np.append(block.coupling @ response.x, 1.0))
-                costs.append(block.problem.linear.objective(response.x))
+                own, exchange = np.split(response.x, [block.problem.linear.column_count])
+                values.append(np.append(exchange, 1.0))
+                costs.append(block.problem.linear.objective(own))
             entries = (np.concatenate(values), np.concatenate(rows), np.cumsum([0, *map(len, rows)]))
             self._add(sparse.csc_array(entries, shape=(self._row_count, len(new))), np.array(costs))
         return len(new)
@@ -97,6 +98,9 @@ class Master:
         places = sorted(place for index in changed for place in self._of_block[index])
         upper = np.array([np.inf if self._is_allowed(place) else 0.0 for place in places])
         self._solver.set_bounds(self._first_response + np.array(places, dtype=int), np.zeros(len(places)), upper)
+
+    def responses_of(self, index: int) -> list[Response]:
+        return [self._responses[place][1] for place in self._of_block[index]]
 
     def has_response(self, index: int) -> bool:
         return any(self._is_allowed(place) for place in self._of_block[index])

@@ -33,11 +33,6 @@ class BilevelProblem:
                 "Only continuous followers are solved; the leader's variables may be integer."
             )
 
-    @cached_property
-    def ranges(self) -> tuple[Floats, Floats]:
-        """Bounds that no solution exceeds. Unlike stated bounds, they give the follower no further sides."""
-        return self.linear.implied_bounds()
-
     def follower_problem(self, x: Floats) -> LinearProblem:
         """The follower's own LP when the leader has chosen as in ``x``."""
         leader = x.copy()
@@ -54,7 +49,7 @@ def without_follower(linear: LinearProblem) -> BilevelProblem:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Block:
-    """One follower with the leader's variables that concern it alone. Its ``ranges`` are finite.
+    """One follower with the leader's variables that concern it alone. Its implied bounds are finite.
 
     It meets the rest only by adding its *exchange*, ``coupling @ x``, to the master's rows ``master_rows``.
     """
@@ -62,10 +57,6 @@ class Block:
     problem: BilevelProblem
     master_rows: Ints
     coupling: Floats
-
-    def exchange_range(self) -> tuple[Floats, Floats]:
-        ends = [self.coupling * bound for bound in self.problem.ranges]
-        return np.minimum(*ends).sum(axis=1), np.maximum(*ends).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from decomposition.bilevel.follower import TIGHT, Follower, Sides, mask_of, members
 from decomposition.bilevel.problem import BilevelProblem
 from decomposition.highs import Solver, solve_linear
-from decomposition.problem import Floats, LinearProblem, Solution, Status
+from decomposition.problem import Floats, Ints, LinearProblem, Solution, Status
 from decomposition.progress import UNBOUNDED, Bounds, Control
 
 NODES_PER_LOG_LINE = 200
@@ -21,7 +22,7 @@ NODES_PER_LOG_LINE = 200
 class Region(NamedTuple):
     """Responses whose support holds all of ``tight`` and none of ``barred``.
 
-    ``limits`` narrows integer columns, as (column, lower, upper).
+    ``limits`` narrows columns, as (column, lower, upper).
     """
 
     tight: int = 0
@@ -54,7 +55,7 @@ class Response:
     def lies_in(self, region: Region) -> bool:
         if region.tight & ~self.tight or region.barred & self.support:
             return False
-        return all(lower <= self.x[column] <= upper for column, lower, upper in region.limits)
+        return all(lower - TIGHT <= self.x[column] <= upper + TIGHT for column, lower, upper in region.limits)
 
 
 class UnboundedError(Exception):
@@ -68,7 +69,7 @@ class Search:
         self.linear = problem.linear
         self.follower = follower
         self.found: list[Response] = []
-        self._problem = problem
+        self.problem = problem
         self._presolve = "on" if presolve else "off"
         self._lower = np.concatenate([self.linear.row_lower, self.linear.lower])
         self._upper = np.concatenate([self.linear.row_upper, self.linear.upper])
@@ -108,35 +109,44 @@ class Search:
         bounds.prove(lowest_bound(remaining))
         return remaining
 
-    def best_like(self, response: Response) -> Response | None:
-        """The best point with the same support and integers: one LP, and a true response by construction."""
-        region = self.piece_of(response)
-        self._restrict(region)
-        if self._solver.solve() != "optimal":
-            return None
-        x = self._solver.x
-        x[self._integers] = response.x[self._integers]
-        return Response(x, self.tight_at(x) | region.tight, response.support)
-
-    def piece_of(self, response: Response) -> Region:
-        limits = tuple((column, response.x[column], response.x[column]) for column in self._integers.tolist())
-        return Region(response.support, 0, limits)
+    def ranges(self, frontier: Frontier, columns: Ints, limit: float) -> tuple[Frontier, Floats, Floats]:
+        """The regions with points that cost at most ``limit``, and the columns' least and most among those."""
+        solver, kept = self._solver, []
+        for bound, region in frontier:
+            if bound <= limit:
+                self._restrict(region)
+                if solver.solve() == "optimal" and solver.objective <= limit:
+                    kept.append((solver.objective, region))
+        solver.add_rows(
+            sparse.csr_array(self._cost[None, :]), np.array([-np.inf]), np.array([limit - self.linear.offset])
+        )
+        solver.set_costs(self._columns, np.zeros(len(self._columns)))
+        ends = np.full((2, len(columns)), np.inf)
+        for _, region in kept:
+            self._restrict(region)
+            for (end, place), least in np.ndenumerate(ends):
+                sign = -1.0 if end else 1.0
+                solver.set_costs(columns, sign * (columns == columns[place]))
+                ends[end, place] = min(
+                    least, sign * solver.x[columns[place]] if solver.solve() == "optimal" else -np.inf
+                )
+        return kept, ends[0], -ends[1]
 
     def tight_at(self, x: Floats) -> int:
         return mask_of(self.follower.sides.slack(self.linear, x) <= TIGHT)
 
-    def make_integral(self, x: Floats, region: Region, rigid: Floats | None = None) -> list[Region]:
+    def make_integral(self, x: Floats, region: Region) -> list[Region]:
         """Round the integers of ``x`` in place, or give the two halves of a column that cannot be rounded.
 
-        A column may move only as far as no row breaks, and the cost, the follower's rows and the rows of
-        ``rigid`` stay as they are. So 1e-6 is not taken for zero when it lets a unit through ``y <= 1e6 z``.
+        A column may move only as far as no row breaks, and the cost and the follower's rows stay as they
+        are. So 1e-6 is not taken for zero when it lets a unit through ``y <= 1e6 z``.
         """
         for column in self._integers[x[self._integers] != np.round(x[self._integers])].tolist():
             lower, upper = self._integer_range(column, region)
             nearest = min(max(round(x[column]), lower), upper)
             other = min(max(nearest + math.copysign(1.0, x[column] - nearest), lower), upper)
             for value in (nearest, other):
-                if lower == upper or self._can_move(x, column, value - x[column], rigid):
+                if lower == upper or self._can_move(x, column, value - x[column]):
                     x[column] = value
                     break
             else:
@@ -177,7 +187,8 @@ class Search:
         status = self._solver.solve()
         if status == "optimal" and region.limits:
             x = self._solver.x
-            if any(not lower - 1e-13 <= x[column] <= upper + 1e-13 for column, lower, upper in region.limits):
+            off = (column for column, low, high in region.limits if not low - 1e-13 <= x[column] <= high + 1e-13)
+            if any(self.linear.integer[column] for column in off):
                 self._solver.forget_basis()
                 return self._solver.solve()
         return status
@@ -221,13 +232,11 @@ class Search:
                 lower, upper = max(lower, low), min(upper, high)
         return lower, upper
 
-    def _can_move(self, x: Floats, column: int, step: float, rigid: Floats | None) -> bool:
+    def _can_move(self, x: Floats, column: int, step: float) -> bool:
         move = np.zeros(len(x))
         move[column] = step
         change = self.linear.matrix @ move
-        if self._cost[column] * step > 1e-9 or np.abs(change[self._problem.follower_rows]).max(initial=0) > 1e-9:
-            return False
-        if rigid is not None and np.abs(rigid @ move).max(initial=0.0) > 1e-9:
+        if self._cost[column] * step > 1e-9 or np.abs(change[self.problem.follower_rows]).max(initial=0) > 1e-9:
             return False
         rows = np.flatnonzero(change)
         activity = (self.linear.matrix @ x + change)[rows]

@@ -13,17 +13,12 @@ from networks.edits import branches_between, scale_net, set_rating
 from networks.linearization import Voltages, ac_flows_mva, decoupled, taylor
 from networks.nets import BUILT_IN, built_in_net
 from networks.polygon import SIDES, Polygons
-from networks.power_flow import DivergedError, loading, setpoints_pu, solve_feeder_flow, solve_within_reactive_limits
-
-
-def own_flow(grid):
-    injection = grid.at_buses(grid.generators.bus, grid.generators.p_mw) + grid.generation_mva - grid.load_mva
-    return solve_within_reactive_limits(grid, injection, setpoints_pu(grid))
+from networks.power_flow import DivergedError, loading, solve_feeder_flow, solve_own_flow
 
 
 def assert_matches_pandapower(net):
     grid = grid_from_pandapower(net)
-    flow = own_flow(grid)
+    flow = solve_own_flow(grid)
     pp.runpp(net, enforce_q_lims=True, numba=False, calculate_voltage_angles=True)
     assert flow.voltages.vm_pu[list(grid.bus_of.values())] == pytest.approx(
         net.res_bus.vm_pu[list(grid.bus_of)], abs=1e-7
@@ -74,7 +69,7 @@ def test_scaling_the_network_and_scaling_the_grid_agree(cigre):
     scale_net(net, 2.5)
     scaled, direct = grid_from_pandapower(cigre).scaled(2.5), grid_from_pandapower(net)
     assert scaled.branches.rating_mva == pytest.approx(direct.branches.rating_mva)
-    assert own_flow(scaled).injection_mva == pytest.approx(own_flow(direct).injection_mva, abs=1e-7)
+    assert solve_own_flow(scaled).injection_mva == pytest.approx(solve_own_flow(direct).injection_mva, abs=1e-7)
 
 
 def test_a_rating_changes_the_limit_and_not_the_physics():
@@ -120,7 +115,7 @@ def grid39():
 
 @given(st.integers(0, 2**32))
 def test_taylor_error_is_of_second_order(grid39, seed):
-    around = own_flow(grid39).voltages
+    around = solve_own_flow(grid39).voltages
     vs, angle = np.random.default_rng(seed).normal(size=(2, grid39.bus_count))
 
     def error(step):
@@ -132,7 +127,7 @@ def test_taylor_error_is_of_second_order(grid39, seed):
 
 
 def test_decoupled_model_is_lossless_and_exact_where_anchored(grid39):
-    state = own_flow(grid39).voltages
+    state = solve_own_flow(grid39).voltages
     assert decoupled(grid39).at(grid39, state).real.sum() == pytest.approx(0, abs=1e-8)
     assert decoupled(grid39, state).at(grid39, state) == pytest.approx(ac_flows_mva(grid39, state))
 

@@ -1,0 +1,58 @@
+"""The look that all charts share, and the charts that all studies draw."""
+
+import html
+from typing import Any
+
+import pandas as pd
+import plotly.graph_objects as go
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#56B4E9",
+    "#CC79A7",
+    "#8a96a3",
+)
+MOST_POINTS = 500
+
+
+def chart(title: str, x_title: str, y_title: str, **layout: Any) -> go.Figure:
+    axis = {"gridcolor": "#e9edf1", "zerolinecolor": "#b8c2cc", "automargin": True}
+    figure = go.Figure(
+        layout={
+            "template": "none",
+            "colorway": [BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY],
+            "title": {"text": as_label(title), "x": 0.01, "font": {"size": 15}},
+            "font": {"family": "system-ui, sans-serif", "color": "#1c2733"},
+            "xaxis": {"title": {"text": x_title}, **axis},
+            "yaxis": {"title": {"text": y_title}, **axis},
+            "legend": {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"},
+            "margin": {"l": 60, "r": 15, "t": 45, "b": 70},
+        }
+    )
+    return figure.update_layout(**layout)
+
+
+def as_label(name: str) -> str:
+    """Plotly reads tags in labels, and users' names must stay text."""
+    return html.escape(name, quote=False)
+
+
+def bounds_chart(title: str, iterations: pd.DataFrame) -> go.Figure:
+    """One solve's bounds. The axis leaves out the first bounds where they would flatten the rest."""
+    shown = pd.concat([iterations.iloc[: -1 : len(iterations) // MOST_POINTS + 1], iterations.iloc[-1:]])
+    figure = chart(title, "Iteration", "Cost", yaxis_tickformat=",.6~r")
+    for column, name in (("objective", "Best solution"), ("bound", "Proven bound")):
+        figure.add_scatter(
+            x=shown.iteration.tolist(), y=shown[column].tolist(), name=name, mode="lines+markers", line_shape="hv"
+        )
+    values = pd.concat([shown.bound, shown.objective]).dropna()
+    if len(values):
+        final = values.iloc[-1]
+        reach = max(4 * (values - final).abs().quantile(0.7), 1e-4 * abs(final), 1e-6)
+        near = values[(values - final).abs() <= reach]
+        figure.update_yaxes(range=[near.min() - reach / 20, near.max() + reach / 20])
+    return figure

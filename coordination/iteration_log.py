@@ -1,0 +1,52 @@
+"""The bounds of every solve: printed while it runs, and kept for the result."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+
+import pandas as pd
+
+from decomposition.progress import Iteration
+
+logger = logging.getLogger("gridcoord")
+SECONDS_BETWEEN_LINES = 1.0
+_LINE = "{:<44} {:>9} {:>8} {:>15} {:>15} {:>11}"
+
+
+class IterationLog:
+    """Keeps every iteration, and logs at most one a second, and the last of each stage."""
+
+    def __init__(self) -> None:
+        self._rows: list[tuple[str, int, float, float, float]] = []
+        self._started = self._logged_at = time.perf_counter()
+        self._logged = 0
+
+    def stage(self, name: str) -> Callable[[Iteration], None]:
+        """The callback for one solve."""
+        self.flush()
+
+        def record(iteration: Iteration) -> None:
+            now = time.perf_counter()
+            self._rows.append((name, iteration.number, now - self._started, iteration.bound, iteration.objective))
+            if now - self._logged_at >= SECONDS_BETWEEN_LINES:
+                self.flush()
+
+        return record
+
+    def flush(self) -> None:
+        if self._logged == len(self._rows):
+            return
+        if not self._logged:
+            logger.info(_LINE.format("stage", "iteration", "seconds", "bound", "best", "gap"))
+        stage, number, seconds, bound, objective = self._rows[-1]
+        values = [f"{value:,.2f}" if math.isfinite(value) else "-" for value in (bound, objective, objective - bound)]
+        logger.info(_LINE.format(stage, number, f"{seconds:.1f}", *values))
+        self._logged, self._logged_at = len(self._rows), time.perf_counter()
+
+    def table(self) -> pd.DataFrame:
+        """Bounds that are not known yet are empty."""
+        table = pd.DataFrame(self._rows, columns=["stage", "iteration", "seconds", "bound", "objective"])
+        return table.assign(
+            **{name: table[name].where(table[name].abs() < math.inf) for name in ("bound", "objective")}
+        )

@@ -1,0 +1,63 @@
+"""The network that a case names, with the case's ratings applied."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from coordination.files import InputFile
+from coordination.tables import Table
+from decomposition.errors import InputError
+from networks.edits import branches_between, set_rating
+from networks.from_pandapower import Net
+from networks.nets import built_in_net, net_from_json
+
+
+def read_network(source: str | InputFile, ratings: InputFile | None) -> Net:
+    """A copy of the network that the caller may change."""
+    net = built_in_net(source) if isinstance(source, str) else net_from_json(source.text(), source.place)
+    if ratings is not None:
+        _apply_ratings(net, Table(ratings, required=["from_bus", "to_bus", "rating_mva"]))
+    return net
+
+
+def override_ratings(net: Net, ratings_mva: Mapping[str, float], key: str) -> None:
+    """Rate every circuit between the buses of each name, such as "109-110"."""
+    for name, rating in ratings_mva.items():
+        buses = re.fullmatch(r"([0-9]+)-([0-9]+)", name)
+        circuits = branches_between(net, int(buses[1]), int(buses[2])) if buses else []
+        if not circuits:
+            raise InputError(f'{key}.{name}: no line or transformer joins such buses. Name it like "109-110".')
+        for circuit in circuits:
+            set_rating(net, *circuit, rating)
+
+
+@contextmanager
+def faults_of(source: str | InputFile) -> Iterator[None]:
+    """Put the network's name before each fault found in it."""
+    try:
+        yield
+    except InputError as error:
+        place = source if isinstance(source, str) else source.place
+        raise InputError("\n".join(f"{place}, {line}" for line in str(error).splitlines())) from None
+
+
+def _apply_ratings(net: Net, table: Table) -> None:
+    """Parallel circuits take one row for all, or one row each in the network's order."""
+    ends = zip(table.whole_numbers("from_bus"), table.whole_numbers("to_bus"), strict=True)
+    ratings = table.numbers("rating_mva", above=0.0)
+    rows_of: dict[tuple[int, int], list[int]] = defaultdict(list)
+    for row, (one, other) in enumerate(ends):
+        if one is not None and other is not None:
+            rows_of[min(one, other), max(one, other)].append(row)
+    circuits_of = {buses: branches_between(net, *buses) for buses in rows_of}
+    for (one, other), rows in rows_of.items():
+        count = len(circuits_of[one, other])
+        if not count:
+            table.fault(rows[0], "", f"no line or transformer joins buses {one} and {other}.")
+        elif len(rows) not in (1, count):
+            table.fault(rows[-1], "", f"{len(rows)} rows rate buses {one} and {other}, which have {count} in parallel.")
+    table.raise_faults()
+    for buses, rows in rows_of.items():
+        for place, circuit in enumerate(circuits_of[buses]):
+            set_rating(net, *circuit, float(ratings[rows[place % len(rows)]]))

@@ -1,0 +1,105 @@
+"""A solved case, and its output folder."""
+
+import json
+import math
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tomli_w
+
+from coordination.case import Case
+from coordination.output_folder import replacing_folder
+from coordination.study import Findings, Status
+
+RESULT_FORMAT = 1
+
+
+class Result:
+    """The headline figures of ``summary.json`` as attributes, and one pandas table per CSV file."""
+
+    def __init__(self, case: Case, findings: Findings, seconds: float, workers: int) -> None:
+        self.status: Status = findings.status
+        self.objective = _plain(findings.objective)
+        self.bound = _plain(findings.bound)
+        self.seconds = seconds
+        self.workers = workers
+        self.metrics: Mapping[str, Any] = {name: _plain(value) for name, value in findings.metrics.items()}
+        self.tables: Mapping[str, pd.DataFrame] = findings.tables
+        self.answer = " ".join(findings.report.answer)
+        self._case, self._findings = case, findings
+
+    def __repr__(self) -> str:
+        return f"Result(status={self.status!r}, objective={self.objective}, tables={list(self.tables)})"
+
+    @property
+    def gap(self) -> float | None:
+        """The distance from objective to bound, relative to the objective or to 1 if that is larger."""
+        if self.objective is None or self.bound is None:
+            return None
+        return abs(self.objective - self.bound) / max(abs(self.objective), 1.0)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return {
+            "format": RESULT_FORMAT,
+            "study": self._case.settings.study,
+            "version": version("gridcoord"),
+            "status": self.status,
+            "objective": self.objective,
+            "bound": self.bound,
+            "gap": self.gap,
+            "seconds": self.seconds,
+            "workers": self.workers,
+            "answer": self.answer,
+            "checks": {check.name: bool(check.passed) for check in self._findings.report.checks},
+            "metrics": dict(self.metrics),
+        }
+
+    def save(self, folder: str | Path, *, export: bool = False) -> Path:
+        """Write the output folder whole, and return the report's path.
+
+        The folder must be new, empty or an earlier output. ``export`` adds the undecomposed problem.
+        """
+        findings, summary = self._findings, self.summary
+        with replacing_folder(Path(folder)) as draft:
+            self._write_case(draft)
+            for name, table in self.tables.items():
+                _as_text_only(table).to_csv(draft / f"{name}.csv", index=False, float_format="%.10g")
+            for name, text in findings.nets():
+                (draft / "nets").mkdir(exist_ok=True)
+                (draft / "nets" / f"{name}.json").write_text(text, encoding="utf-8")
+            if export:
+                summary["exported_objective"] = _plain(findings.export.objective) if findings.export else None
+                if findings.export:
+                    findings.export.write(draft / "problem.mps")
+            title = self._case.settings.title or self._case.name
+            (draft / "report.html").write_text(findings.report.html(title, summary), encoding="utf-8")
+            (draft / "summary.json").write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+        return Path(folder) / "report.html"
+
+    def _write_case(self, folder: Path) -> None:
+        """With every default filled in and its files beside it, so that the output can be run again."""
+        files: dict[str, bytes] = {}
+        keys = self._case.settings.model_dump(exclude_none=True, context={"files": files})
+        (folder / "case.toml").write_text(tomli_w.dumps(keys), encoding="utf-8")
+        for name, content in files.items():
+            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / name).write_bytes(content)
+
+
+def _plain(value: Any) -> Any:
+    """As JSON can hold it: a Python number, and None for one that is not finite."""
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _as_text_only(table: pd.DataFrame) -> pd.DataFrame:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+
+    def defused(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) else cell
+
+    return table.assign(**{name: table[name].map(defused) for name in table.select_dtypes(exclude=["number", "bool"])})

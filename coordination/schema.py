@@ -1,0 +1,124 @@
+"""What the settings of every study are made of, and how their faults are worded."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SerializationInfo,
+    ValidationError,
+    ValidationInfo,
+)
+from pydantic_core import ErrorDetails
+
+from coordination.files import InputFile
+from coordination.words import did_you_mean
+from decomposition.errors import InputError
+
+CASE_FORMAT = 1
+INPUTS_FOLDER = "inputs"
+
+
+class Section(BaseModel):
+    """A table of a case file. Strict, so that ``true`` is no count and ``"5"`` no number."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Settings(Section):
+    """The keys that every case has."""
+
+    format: Literal[1] = Field(description="Version of the case format.")
+    study: str = Field(description="Kind of study.")
+    title: str = Field("", description="Heading of the report.")
+
+
+def _file(value: Any, info: ValidationInfo) -> InputFile:
+    if isinstance(value, InputFile):
+        return value
+    if not isinstance(value, str | Path):
+        raise ValueError("must be the path of a file.")
+    # A case file may come from Windows.
+    return InputFile.read((info.context or {}).get("folder", Path()) / str(value).replace("\\", "/"))
+
+
+def _table(value: Any, info: ValidationInfo) -> InputFile:
+    if hasattr(value, "to_csv"):
+        text = value.to_csv(index=value.index.name is not None)
+        return InputFile(f"the {info.field_name} table", f"{info.field_name}.csv", text.encode())
+    return _file(value, info)
+
+
+def _network(value: Any, info: ValidationInfo) -> str | InputFile:
+    import pandapower
+
+    from networks.nets import BUILT_IN
+
+    if isinstance(value, pandapower.pandapowerNet):
+        return InputFile("the pandapower network", "network.json", pandapower.to_json(value).encode())
+    if isinstance(value, str) and value in BUILT_IN:
+        return value
+    if isinstance(value, str | Path) and Path(value).suffix.lower() != ".json":
+        raise ValueError(f'"{value}" is neither one of {", ".join(BUILT_IN)} nor a pandapower .json file.')
+    return _file(value, info)
+
+
+def _saved_path(value: str | InputFile, info: SerializationInfo) -> str:
+    """Collect the file in the context's ``files`` under a name of its own, and give that name."""
+    if isinstance(value, str):
+        return value
+    files: dict[str, bytes] = info.context["files"] if info.context else {}
+    path, copies = f"{INPUTS_FOLDER}/{value.name}", 1
+    while files.setdefault(path, value.content) != value.content:
+        copies += 1
+        path = f"{INPUTS_FOLDER}/{copies}-{value.name}"
+    return path
+
+
+File = Annotated[InputFile, PlainValidator(_file), PlainSerializer(_saved_path)]
+TableFile = Annotated[InputFile, PlainValidator(_table), PlainSerializer(_saved_path)]
+Network = Annotated[str | InputFile, PlainValidator(_network), PlainSerializer(_saved_path)]
+
+SettingsType = TypeVar("SettingsType", bound=Settings)
+
+
+def validate(schema: type[SettingsType], keys: Mapping[str, Any], place: str, folder: Path) -> SettingsType:
+    """The settings, or one error that lists every fault. Paths are relative to ``folder``."""
+    try:
+        return schema.model_validate(keys, context={"folder": folder})
+    except ValidationError as error:
+        raise InputError("\n".join(f"{place}: {_describe(schema, fault)}" for fault in error.errors())) from None
+
+
+def _describe(schema: type[Section], fault: ErrorDetails) -> str:
+    key = ".".join(str(part) for part in fault["loc"])
+    if fault["type"] == "extra_forbidden":
+        return f"{key} is no known key.{did_you_mean(str(fault['loc'][-1]), _keys_beside(schema, fault['loc']))}"
+    if fault["type"] == "missing":
+        return f"{key} is missing."
+    if fault["type"] == "value_error":
+        return f"{key}: {fault['ctx']['error']}".removeprefix(": ")
+    if fault["type"] in ("model_type", "dict_type"):
+        return f"{key} must be a table of keys, not {fault['input']!r}."
+    return f"{key}: {fault['msg'].replace('Input should', 'must')}, not {fault['input']!r}."
+
+
+def _keys_beside(schema: type[Section], location: tuple[int | str, ...]) -> list[str]:
+    is_entry_name = False
+    for part in location[:-1]:
+        if not is_entry_name:
+            annotation = schema.model_fields[str(part)].annotation
+            schema = section_in(annotation) or schema
+        is_entry_name = not is_entry_name and annotation is not schema
+    return list(schema.model_fields)
+
+
+def section_in(annotation: Any) -> type[Section] | None:
+    """The section that a field holds, directly or as the entries of a table."""
+    kinds = (kind for kind in (annotation, *get_args(annotation)) if isinstance(kind, type))
+    return next((kind for kind in kinds if issubclass(kind, Section)), None)

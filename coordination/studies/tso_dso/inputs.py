@@ -1,0 +1,151 @@
+"""Read a market case's networks and tables, and check them against each other."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+
+import numpy as np
+
+from coordination.files import InputFile
+from coordination.horizon import Profiles, read_profiles
+from coordination.network_input import faults_of, override_ratings, read_network
+from coordination.studies.tso_dso.generate import generate_feeders
+from coordination.studies.tso_dso.market import KINDS, RENEWABLES, Feeder, Market, Offer
+from coordination.studies.tso_dso.settings import FeederOptions, MarketSettings, NamedFeeder
+from coordination.tables import Table
+from decomposition.errors import InputError
+from decomposition.problem import Floats
+from networks.costs import CostCurves
+from networks.edits import set_voltage_limits
+from networks.from_pandapower import Net, grid_from_pandapower
+from networks.grid import Grid
+
+OFFER_COLUMNS = ("offer", "feeder", "bus", "kind", "direction", "max_mw", "price_per_mwh")
+
+
+def read_market(settings: MarketSettings) -> Market:
+    profiles = read_profiles(settings.profiles, settings.horizon)
+    transmission = settings.transmission
+    net = read_network(transmission.network, transmission.ratings)
+    override_ratings(net, transmission.ratings_mva, "transmission.ratings_mva")
+    set_voltage_limits(net, None, None)
+    with faults_of(transmission.network):
+        grid = grid_from_pandapower(net)
+        curves = CostCurves.of(grid.generators, transmission.cost_segments)
+    _check_buses(settings, grid)
+
+    read_template = _template_reader()
+    named = settings.feeders.named
+    templates = {name: read_template(options, f"feeders.named.{name}") for name, options in named.items()}
+    offers = _read_offers(settings, {name: template[1] for name, template in templates.items()}, profiles)
+    feeders = [_named_feeder(name, named[name], *templates[name], offers[name], profiles) for name in named]
+    count = settings.feeders.count or len(feeders)
+    kept_load: Floats = np.ones(grid.bus_count)
+    if count > len(feeders):
+        template = read_template(settings.feeders, "feeders")
+        generated, kept_load = generate_feeders(settings, count - len(feeders), grid, *template, profiles)
+        feeders += generated
+
+    load_profile = profiles.series(transmission.load_profile, "transmission.load_profile")
+    return Market(
+        settings=settings,
+        profiles=profiles,
+        net=net,
+        grid=grid,
+        curves=curves,
+        load_factor=transmission.load_scale * np.outer(load_profile, kept_load),
+        generation_factor=profiles.series(transmission.generation_profile, "transmission.generation_profile"),
+        feeders=feeders[:count],
+    )
+
+
+def _check_buses(settings: MarketSettings, grid: Grid) -> None:
+    buses = {f"feeders.named.{name}.bus": feeder.bus for name, feeder in settings.feeders.named.items()}
+    buses |= {f"transmission.reserves.{name}.bus": unit.bus for name, unit in settings.transmission.reserves.items()}
+    if faults := [f"{key}: {_no_bus(bus, grid)}" for key, bus in buses.items() if bus not in grid.bus_of]:
+        raise InputError("\n".join(faults))
+
+
+def _no_bus(label: int | str, grid: Grid) -> str:
+    return f"the network has no live bus {label}. Its buses run from {min(grid.bus_of)} to {max(grid.bus_of)}."
+
+
+def _template_reader() -> Callable[[FeederOptions, str], tuple[Net, Grid]]:
+    """Reads each distinct feeder network once."""
+
+    @cache
+    def read(
+        network: str | InputFile, ratings: InputFile | None, low: float | None, high: float | None
+    ) -> tuple[Net, Grid]:
+        net = read_network(network, ratings)
+        set_voltage_limits(net, low, high)
+        with faults_of(network):
+            grid = grid_from_pandapower(net)
+            if extra := [name for name in grid.generators.names if name.startswith("gen")]:
+                raise InputError(f"{extra[0]}: a feeder's units cannot regulate voltage. Make it an sgen.")
+        return net, grid
+
+    def read_checked(options: FeederOptions, key: str) -> tuple[Net, Grid]:
+        net, grid = read(options.network, options.ratings, options.min_vm_pu, options.max_vm_pu)
+        for bus in np.flatnonzero(grid.min_vm_pu >= grid.max_vm_pu):
+            if bus != grid.reference_bus:
+                raise InputError(f"{key}: min_vm_pu is not below max_vm_pu at bus {grid.bus_names[bus]}.")
+        return net, grid
+
+    return read_checked
+
+
+def _named_feeder(
+    name: str, options: NamedFeeder, net: Net, grid: Grid, offers: list[Offer], profiles: Profiles
+) -> Feeder:
+    key, by_bus = f"feeders.named.{name}", np.full(grid.bus_count, options.load_scale)
+    bus_of = {str(label): bus for label, bus in grid.bus_of.items()}
+    for label, factor in options.bus_load_scale.items():
+        if label not in bus_of:
+            raise InputError(f"{key}.bus_load_scale: {_no_bus(label, grid)}")
+        by_bus[bus_of[label]] *= factor
+    return Feeder(
+        name=name,
+        bus_label=options.bus,
+        options=options,
+        net=net,
+        grid=grid.scaled(options.scale),
+        load_factor=np.outer(profiles.series(options.load_profile, f"{key}.load_profile"), by_bus),
+        generation_factor=profiles.series(options.generation_profile, f"{key}.generation_profile"),
+        offers=offers,
+    )
+
+
+def _read_offers(settings: MarketSettings, grids: Mapping[str, Grid], profiles: Profiles) -> dict[str, list[Offer]]:
+    offers: dict[str, list[Offer]] = {name: [] for name in grids}
+    if settings.offers is None:
+        return offers
+    table = Table(settings.offers, required=OFFER_COLUMNS, optional=("profile", "price_profile"))
+    names, feeders, buses = table.text("offer"), table.choices("feeder", grids), table.whole_numbers("bus")
+    kinds, directions = table.choices("kind", KINDS), table.choices("direction", ("up", "down"))
+    max_mw, prices = table.numbers("max_mw", least=0.0), table.numbers("price_per_mwh", least=0.0)
+    shapes, price_shapes = (table.choices(key, profiles.names, optional=True) for key in ("profile", "price_profile"))
+    seen = set()
+    for row, (name, feeder, bus) in enumerate(zip(names, feeders, buses, strict=True)):
+        if not feeder or bus is None:
+            continue
+        grid = grids[feeder]
+        if (feeder, name) in seen:
+            table.fault(row, "offer", f'feeder {feeder} already has an offer "{name}".')
+        seen.add((feeder, name))
+        if bus not in grid.bus_of:
+            table.fault(row, "bus", _no_bus(bus, grid))
+        elif kinds[row] == "demand" and grid.load_mva[grid.bus_of[bus]].real <= 0:
+            table.fault(row, "bus", f"bus {bus} of feeder {feeder} has no load that could respond.")
+        if kinds[row] in RENEWABLES and directions[row] == "down":
+            table.fault(row, "direction", f"{kinds[row]} can only offer to feed in less, which is up.")
+        amount, price = (
+            max_mw[row] * profiles.series(shapes[row], ""),
+            prices[row] * profiles.series(price_shapes[row], ""),
+        )
+        offers[feeder].append(
+            Offer(
+                name=name, kind=kinds[row], direction=directions[row], bus_label=bus, max_mw=amount, price_per_mwh=price
+            )
+        )
+    table.raise_faults()
+    return offers

@@ -1,0 +1,131 @@
+"""A market case once it is read: the grids, the offers and their series."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from coordination.horizon import Profiles
+from coordination.studies.tso_dso.feeder import FeederInterval, Levers
+from coordination.studies.tso_dso.settings import FeederOptions, LastResort, MarketSettings
+from decomposition.problem import Floats, Ints
+from networks.costs import CostCurves
+from networks.from_pandapower import Net
+from networks.grid import Complexes, Grid
+
+RENEWABLES = ("pv", "wind")
+KINDS = (*RENEWABLES, "battery", "demand")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Offer:
+    """Turn-down lowers the feeder's import and turn-up raises it. Amounts and prices are by interval.
+
+    A PV or wind offer also stands for its unit, which feeds in ``max_mw`` unless the offer is taken.
+    """
+
+    name: str
+    kind: str
+    direction: str
+    bus_label: int
+    max_mw: Floats
+    price_per_mwh: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Feeder:
+    """``net`` is shared and unscaled; ``grid`` is scaled. ``load_factor`` is by interval and bus."""
+
+    name: str
+    bus_label: int
+    options: FeederOptions
+    net: Net
+    grid: Grid
+    load_factor: Floats
+    generation_factor: Floats
+    offers: list[Offer]
+
+    def during(self, interval: int, label: str, hours: float, last_resort: LastResort) -> FeederInterval:
+        grid, offers = self.grid, self.offers
+        load, own = grid.load_mva * self.load_factor[interval], grid.generation_mva * self.generation_factor[interval]
+        bus = np.array([grid.bus_of[offer.bus_label] for offer in offers], dtype=np.int64)
+        max_mw = np.array([offer.max_mw[interval] for offer in offers], dtype=float)
+        sign = np.array([1.0 if offer.direction == "down" else -1.0 for offer in offers])
+        is_demand = np.array([offer.kind == "demand" for offer in offers], dtype=bool)
+        is_unit = np.array([offer.kind in RENEWABLES for offer in offers], dtype=bool)
+
+        # A bus cannot give up more demand than it has; what is not offered can still be shed.
+        lowers_load = is_demand & (sign > 0)
+        offered = grid.at_buses(bus, max_mw * lowers_load).real
+        available = np.clip(load.real, 0.0, offered)
+        max_mw[lowers_load] *= (available / np.maximum(offered, 1e-12))[bus[lowers_load]]
+        sheddable = load.real - available
+        shed, curtailed = np.flatnonzero(sheddable > 1e-9), np.flatnonzero(own.real > 1e-9)
+
+        load_per_mw, own_per_mw = per_mw(load), per_mw(own)
+        levers = Levers(
+            names=(
+                *(offer.name for offer in offers),
+                *(f"shed.{grid.bus_names[k]}" for k in shed),
+                *(f"curtail.{grid.bus_names[k]}" for k in curtailed),
+            ),
+            offer_count=len(offers),
+            bus=np.concatenate([bus, shed, curtailed]),
+            injection_mva=np.concatenate(
+                [sign * np.where(is_demand, load_per_mw[bus], 1.0), load_per_mw[shed], -own_per_mw[curtailed]]
+            ),
+            max_mw=np.concatenate([max_mw, sheddable[shed], own.real[curtailed]]),
+            cost_per_mw=hours
+            * np.concatenate(
+                [
+                    [offer.price_per_mwh[interval] for offer in offers],
+                    np.full(len(shed), last_resort.shed_price_per_mwh),
+                    np.full(len(curtailed), last_resort.curtail_price_per_mwh),
+                ]
+            ),
+        )
+        generation = own + grid.at_buses(bus, max_mw * is_unit)
+        return FeederInterval(self.name, interval, label, grid, self.options.tap_ratio, load, generation, levers)
+
+
+def per_mw(power_mva: Complexes) -> Complexes:
+    """The complex power that goes with each MW, at a constant power factor."""
+    active = power_mva.real > 0
+    return np.where(active, power_mva / np.where(active, power_mva.real, 1.0), 1.0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Market:
+    """``load_factor`` is by interval and transmission bus, and leaves out the load that feeders stand for."""
+
+    settings: MarketSettings
+    profiles: Profiles
+    net: Net
+    grid: Grid
+    curves: CostCurves
+    load_factor: Floats
+    generation_factor: Floats
+    feeders: list[Feeder]
+
+    @property
+    def hours(self) -> float:
+        return self.settings.horizon.hours
+
+    @cached_property
+    def feeder_buses(self) -> Ints:
+        return np.array([self.grid.bus_of[feeder.bus_label] for feeder in self.feeders], dtype=np.int64)
+
+    @cached_property
+    def reserve_buses(self) -> Ints:
+        reserves = self.settings.transmission.reserves.values()
+        return np.array([self.grid.bus_of[reserve.bus] for reserve in reserves], dtype=np.int64)
+
+    def load_mva(self, interval: int) -> Complexes:
+        return self.grid.load_mva * self.load_factor[interval]
+
+    def generation_mva(self, interval: int) -> Complexes:
+        return self.grid.generation_mva * self.generation_factor[interval]
+
+    def feeders_during(self, interval: int) -> list[FeederInterval]:
+        label = self.profiles.label(interval)
+        return [feeder.during(interval, label, self.hours, self.settings.last_resort) for feeder in self.feeders]

@@ -1,0 +1,81 @@
+"""Binding dispatches as pandapower networks, ready for ``runpp``."""
+
+import copy
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandapower as pp
+
+from coordination.studies.tso_dso.market import RENEWABLES, Market, per_mw
+from coordination.studies.tso_dso.rolling import Cleared
+from decomposition.problem import Floats, Ints
+from networks.edits import scale_net
+from networks.from_pandapower import Net
+from networks.grid import Complexes, Grid
+
+
+def feeder_net(market: Market, cleared: Cleared, index: int) -> Net:
+    """Every offer is a static generator at its net output. The head has the transmission grid's AC voltage."""
+    feeder, during, interval = market.feeders[index], cleared.forecast.feeders[index], cleared.forecast.index
+    net, grid, levers = copy.deepcopy(feeder.net), feeder.grid, during.levers
+    scale_net(net, feeder.options.scale)
+    _apply_factors(net, grid, feeder.load_factor[interval], feeder.generation_factor[interval])
+    power = levers.injection_mva * cleared.plan.feeders[index].action_mw
+    power[: levers.offer_count] += [offer.max_mw[interval] * (offer.kind in RENEWABLES) for offer in feeder.offers]
+    shown = np.flatnonzero(levers.is_offer | (power != 0))
+    _add_injections(net, grid, levers.bus[shown], power[shown], [levers.names[lever] for lever in shown])
+    bus, ratio = market.feeder_buses[index], during.tap_ratio
+    net.ext_grid["vm_pu"] = ratio * cleared.after.points[index].bus_vm_pu
+    head = [label for label, place in grid.bus_of.items() if place == grid.reference_bus]
+    net.bus.loc[head, ["min_vm_pu", "max_vm_pu"]] = [
+        ratio * market.grid.min_vm_pu[bus],
+        ratio * market.grid.max_vm_pu[bus],
+    ]
+    return net
+
+
+def transmission_net(market: Market, cleared: Cleared) -> Net:
+    """Each feeder is a load at its AC import. A generator at its reactive limit has the voltage that results."""
+    net, grid, interval, schedule = (
+        copy.deepcopy(market.net),
+        market.grid,
+        cleared.forecast.index,
+        cleared.plan.schedule,
+    )
+    _apply_factors(net, grid, market.load_factor[interval], market.generation_factor[interval])
+    vm_pu = cleared.after.flow.voltages.vm_pu
+    for name, bus, p_mw in zip(grid.generators.names, grid.generators.bus, schedule.p_mw, strict=True):
+        table, label = name.split()
+        net[table].loc[int(label), "vm_pu"] = vm_pu[bus]
+        if table == "gen":
+            net.gen.loc[int(label), ["p_mw", "scaling"]] = [p_mw, 1.0]
+    reserves = list(market.settings.transmission.reserves)
+    _add_injections(net, grid, market.reserve_buses, schedule.reserve_mw + 0j, reserves)
+    last_resort = per_mw(market.load_mva(interval)) * schedule.shed_mw
+    last_resort -= per_mw(market.generation_mva(interval)) * schedule.curtailed_mw
+    used = np.flatnonzero(last_resort)
+    _add_injections(net, grid, used, last_resort[used], ["last resort"] * len(used))
+    imports = np.array([point.import_mva for point in cleared.after.points])
+    buses, names = zip(*((feeder.bus_label, f"feeder {feeder.name}") for feeder in market.feeders), strict=True)
+    pp.create_loads(net, buses, imports.real, imports.imag, name=names)
+    return net
+
+
+def saved_nets(market: Market, cleared_intervals: Sequence[Cleared]) -> Iterator[tuple[str, str]]:
+    for cleared in cleared_intervals:
+        interval = cleared.forecast.index
+        yield f"transmission-{interval}", pp.to_json(transmission_net(market, cleared))
+        for index, feeder in enumerate(market.feeders):
+            yield f"feeder-{feeder.name}-{interval}", pp.to_json(feeder_net(market, cleared, index))
+
+
+def _apply_factors(net: Net, grid: Grid, load_factor: Floats, generation_factor: float) -> None:
+    by_load = np.array([load_factor[grid.bus_of[bus]] if bus in grid.bus_of else 1.0 for bus in net.load.bus])
+    net.load[["p_mw", "q_mvar"]] *= by_load[:, None]
+    for table in ("sgen", "storage"):
+        net[table][["p_mw", "q_mvar"]] *= generation_factor
+
+
+def _add_injections(net: Net, grid: Grid, buses: Ints, power_mva: Complexes, names: Sequence[str]) -> None:
+    if len(buses):
+        pp.create_sgens(net, [grid.label_of[bus] for bus in buses.tolist()], power_mva.real, power_mva.imag, name=names)

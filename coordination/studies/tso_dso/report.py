@@ -1,0 +1,246 @@
+"""The market's report, written from its tables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from coordination.charts import BLUE, GREEN, GREY, ORANGE, RED, SKY, as_label, bounds_chart, chart
+from coordination.report import Check, Part, Report
+from coordination.studies.tso_dso.checks import TRANSMISSION
+from coordination.studies.tso_dso.market import Market
+from coordination.studies.tso_dso.rolling import Clearing
+from coordination.words import counted, listed
+
+Tables = Mapping[str, pd.DataFrame]
+
+REGRET_TOLERANCE = 0.01
+MOST_PROFILES = 4
+SCHEMES = {
+    "embedded": "the TSO buys knowing how each DSO will respond",
+    "exogenous": "the TSO buys on a fixed guess of what the DSOs will take",
+    "sequential": "the DSOs buy first, and the TSO takes what is left",
+    "central": "one buyer acts for all operators",
+}
+
+
+def market_report(
+    market: Market, clearing: Clearing, tables: Tables, metrics: Mapping[str, Any], trouble: str
+) -> Report:
+    parts = [
+        _purchases(tables, market.hours),
+        _violations(tables),
+        _voltages(tables),
+        _costs(tables),
+        _bounds(clearing, tables),
+    ]
+    if len(tables["last_resort"]):
+        parts.insert(0, _last_resort(tables))
+    if len(tables.get("comparison", ())):
+        parts.append(_comparison(tables["comparison"], market.hours))
+    figures = [
+        ("TSO's cost", f"{metrics['tso_cost']:,.0f}"),
+        ("of which flexibility", f"{metrics['tso_flexibility_cost']:,.0f}"),
+        ("DSOs' cost", f"{metrics['dso_cost']:,.0f}"),
+        ("Violations before → after", f"{metrics['violations_before']:,} → {metrics['violations_after']:,}"),
+        ("Load shed", f"{metrics['shed_mwh']:,.2f} MWh"),
+    ]
+    answer = [*filter(None, [trouble]), *_answer(market, clearing, tables, metrics)]
+    return Report(answer=answer, figures=figures, parts=parts, checks=_checks(market, clearing, tables, metrics))
+
+
+def _answer(market: Market, clearing: Clearing, tables: Tables, metrics: Mapping[str, Any]) -> list[str]:
+    ahead = f"looking {clearing.window} intervals ahead" if clearing.window > 1 else "without look-ahead"
+    first = "The joint buyer" if clearing.scheme == "central" else "The TSO"
+    bought = f"{first} bought {metrics['tso_flexibility_mwh']:,.1f} MWh of flexibility"
+    bought += f" for {metrics['tso_flexibility_cost']:,.0f}"
+    if clearing.scheme != "central":
+        bought += f", and the DSOs {metrics['dso_flexibility_mwh']:,.1f} MWh for {metrics['dso_cost']:,.0f}"
+    sentences = [
+        f"The market cleared {counted(len(clearing.cleared), 'interval')} from {market.profiles.label(0)} for "
+        f"{counted(len(market.feeders), 'feeder')}, {ahead}. "
+        f"In this {clearing.scheme} scheme, {SCHEMES[clearing.scheme]}.",
+        f"{bought}. With generation, the TSO's cost is {metrics['tso_cost']:,.0f}. Violations of voltage and current "
+        f"limits go from {metrics['violations_before']:,} without the market to {metrics['violations_after']:,}.",
+    ]
+    for action, rows in tables["last_resort"].groupby("action"):
+        what = "of load had to be shed" if action == "shed" else "of generation had to be cut without an offer"
+        worst = rows.loc[rows.p_mw.idxmax()]
+        sentences.append(
+            f"{rows.p_mw.sum() * market.hours:,.2f} MWh {what}, at {listed(rows.time.unique().tolist(), 3)}. "
+            f"The largest part is at bus {worst.bus} ({worst.network}), because of {worst.cause}."
+        )
+    return sentences
+
+
+def _clock(times: pd.Series) -> list[str]:
+    """Times of day alone, if they all fall on one day."""
+    return (times.str[11:16] if times.str[:10].nunique() == 1 else times).tolist()
+
+
+def _purchases(tables: Tables, hours: float) -> Part:
+    activations, times = tables["activations"], tables["intervals"].time
+    figure = chart("Flexibility bought (turn-up below zero)", "", "MW", barmode="relative", xaxis_type="category")
+    colours = {("DSO", "down"): ORANGE, ("DSO", "up"): RED, "down": BLUE, "up": SKY}
+    for (buyer, direction), rows in activations.groupby(["buyer", "direction"]):
+        p_mw = rows.groupby("time").p_mw.sum().reindex(times, fill_value=0.0) * (1 if direction == "down" else -1)
+        colour = colours.get((buyer, direction), colours[direction])
+        figure.add_bar(x=_clock(times), y=p_mw.tolist(), name=f"{buyer} turn-{direction}", marker_color=colour)
+    figure.update_layout(showlegend=True)
+    spread = tables["prices"].groupby("time").price_per_mwh.agg(["min", "median", "max"]).reindex(times)
+    prices = chart("Nodal prices on the transmission grid", "", "Per MWh", xaxis_type="category")
+    for column, name, colour in (("max", "Highest", RED), ("median", "Median", GREY), ("min", "Lowest", GREEN)):
+        prices.add_scatter(x=_clock(times), y=spread[column].tolist(), name=name, line_color=colour)
+    keys = ["buyer", "feeder", "bus", "offer", "direction"]
+    energy = activations.assign(mwh=activations.p_mw * hours)
+    totals = energy.groupby(keys, as_index=False)[["mwh", "cost"]].sum().sort_values("cost", ascending=False)
+    totals = totals.assign(price=totals.cost / totals.mwh)[[*keys, "mwh", "price", "cost"]]
+    totals.columns = ["Buyer", "Feeder", "Bus", "Offer", "Direction", "Energy (MWh)", "Mean price", "Cost"]
+    return Part(
+        title="Who bought what",
+        text="Turn-down lowers a feeder's import: a battery discharges, or demand falls. Turn-up raises it: "
+        "a battery charges, or PV or wind is curtailed. Offers are paid as bid.",
+        charts=[figure, prices],
+        table=totals,
+        table_file="activations.csv",
+    )
+
+
+def _last_resort(tables: Tables) -> Part:
+    table = tables["last_resort"].drop(columns="interval").sort_values("p_mw", ascending=False)
+    table.columns = ["Time", "Network", "Bus", "Action", "Power (MW)", "Cause"]
+    text = "The offers and the generators were not enough here. The TSO pays for these actions."
+    return Part(title="Last resort", text=text, table=table, table_file="last_resort.csv")
+
+
+def _violations(tables: Tables) -> Part:
+    violations = tables["violations"]
+    violations = violations.assign(size=((violations.before - violations.limit).abs() / violations.limit).fillna(1.0))
+    rows = []
+    for (network, quantity), group in violations.groupby(["network", "quantity"], sort=False):
+        worst = group.loc[group["size"].idxmax()]
+        form = "{:.3f} pu" if quantity == "vm_pu" else "{:.1f}%"
+        values = ["" if pd.isna(value) else form.format(value) for value in (worst.limit, worst.before, worst.after)]
+        kind = {"vm_pu": "voltage", "loading_percent": "current"}.get(quantity, "voltage collapse")
+        where, counts = listed(group.element.unique().tolist()), group[["broken_before", "broken_after"]].sum()
+        rows.append((network, kind, where, *counts, f"{worst.element}, {worst.time}", *values))
+    columns = ["Network", "Kind", "Elements", "Cases before", "Cases after", "Worst case", "Limit", "Before", "After"]
+    return Part(
+        title="Violations before and after",
+        text="In the AC power flow of both levels together. Before the market, no offer is taken and generators "
+        "follow their merit order. A case is one element in one interval."
+        if rows
+        else "No limit is broken, with or without the market.",
+        table=pd.DataFrame(rows, columns=columns).sort_values("Cases after", ascending=False, kind="stable"),
+        table_file="violations.csv",
+    )
+
+
+def _voltages(tables: Tables) -> Part:
+    voltages = tables["voltages"]
+    before = voltages.vm_before_pu.fillna(0.0)
+    stress = pd.concat([voltages.min_vm_pu - before, before - voltages.max_vm_pu], axis=1).max(axis=1)
+    usable = voltages.min_vm_pu < voltages.max_vm_pu
+    worst = voltages.loc[stress[usable].sort_values(ascending=False, kind="stable").index].drop_duplicates("network")
+    shown = pd.concat(
+        [worst[worst.network != TRANSMISSION].head(MOST_PROFILES - 1), worst[worst.network == TRANSMISSION]]
+    )
+    charts = []
+    for network, time in zip(shown.network, shown.time, strict=True):
+        rows = voltages[(voltages.network == network) & (voltages.time == time) & usable].sort_values("bus")
+        figure, buses = chart(f"{network[0].upper()}{network[1:]}, {time}", "Bus", "Voltage (pu)"), rows.bus.tolist()
+        for column, name, colour in (("vm_before_pu", "Before", ORANGE), ("vm_pu", "After", BLUE)):
+            figure.add_scatter(x=buses, y=rows[column].tolist(), name=name, mode="markers", marker_color=colour)
+        for column in ("min_vm_pu", "max_vm_pu"):
+            line = {"color": GREY, "dash": "dash", "width": 1}
+            figure.add_scatter(
+                x=buses,
+                y=rows[column].tolist(),
+                name="Limits",
+                mode="lines",
+                line=line,
+                showlegend=column == "min_vm_pu",
+            )
+        charts.append(figure)
+    text = "The most stressed feeders and the transmission grid, each in its worst interval. All are in voltages.csv."
+    return Part(title="Voltage profiles", text=text, charts=charts)
+
+
+def _costs(tables: Tables) -> Part:
+    names = {
+        "time": "Time",
+        "generation_cost": "Generation",
+        "reserve_cost": "Reserves",
+        "tso_flexibility_cost": "TSO's flexibility",
+        "last_resort_cost": "Last resort",
+        "tso_cost": "TSO in all",
+        "dso_cost": "DSOs",
+        "balancing_cost": "Balancing in AC",
+        "gap": "Proven within",
+    }
+    return Part(title="Costs", table=tables["intervals"][list(names)].rename(columns=names), table_file="intervals.csv")
+
+
+def _bounds(clearing: Clearing, tables: Tables) -> Part:
+    iterations = tables["iterations"]
+    own = iterations[iterations.stage.isin([stage for cleared in clearing.cleared for stage in cleared.stages])]
+    longest = own.groupby("stage", sort=False).size().nlargest(2).index
+    return Part(
+        title="Bounds by iteration",
+        text="A window is proven when its best solution meets the bound that no solution can beat. These solves "
+        "took the most iterations; all are in iterations.csv.",
+        charts=[bounds_chart(f"Window from {stage}", own[own.stage == stage]) for stage in longest],
+    )
+
+
+def _comparison(comparison: pd.DataFrame, hours: float) -> Part:
+    """As the paper's Tables III to V, with each scheme's sums below."""
+    horizon = comparison.window.map(lambda window: "single" if window == 1 else f"{window} ahead")
+    runs = comparison.assign(run=comparison.scheme.str.capitalize() + ", " + horizon)
+    runs["tso_cost"] += runs.balancing_cost
+    order = runs.run.unique().tolist()
+    by_time = runs.pivot(index="time", columns="run", values="tso_cost")[order]
+    sums = runs.groupby("run")[["tso_cost", "dso_cost", "total_cost", "shed_mw"]].sum().loc[order]
+    sums = sums.assign(shed_mw=sums.shed_mw * hours).where(by_time.notna().all(), axis=0)
+    totals = sums.set_axis(["TSO in all", "DSOs in all", "Both", "Load shed (MWh)"], axis=1).T
+    figure = chart("Cost above the cheapest run", "", "Cost", barmode="group")
+    for column, name in (("tso_cost", "TSO"), ("total_cost", "TSO and DSOs")):
+        figure.add_bar(x=[as_label(run) for run in order], y=(sums[column] - sums[column].min()).tolist(), name=name)
+    return Part(
+        title="Schemes and horizons compared",
+        text="The TSO's cost in each binding interval, balancing included, with and without look-ahead. "
+        + " ".join(f"{scheme.capitalize()}: {meaning}." for scheme, meaning in SCHEMES.items())
+        + " The central buyer pays for all flexibility, so compare it on the row for both.",
+        charts=[figure],
+        table=pd.concat([by_time, totals]).rename_axis(index="Interval", columns=None).reset_index(),
+        table_file="comparison.csv",
+    )
+
+
+def _checks(market: Market, clearing: Clearing, tables: Tables, metrics: Mapping[str, Any]) -> list[Check]:
+    settings, replay = market.settings, tables["replay"]
+    gap = tables["intervals"].gap.max()
+    solves = 2 if clearing.scheme == "exogenous" else 1
+    detail = f"The largest gap of a window is {gap:,.3f}; {settings.absolute_gap:g} was asked of each solve."
+    checks = [Check("Every window is proven", gap <= solves * settings.absolute_gap, detail)]
+    for name, level in (("The feeders hold in AC", "feeder"), ("The transmission grid holds in AC", TRANSMISSION)):
+        rows = replay[replay.network.str.startswith(level)]
+        excess, loading = rows.voltage_excess_pu.max(), rows.loading_percent.max()
+        # The replay and our own power flow agree on the voltage between the levels only to a few digits.
+        holds = excess <= settings.replay.voltage_tolerance_pu + 1e-4
+        holds &= loading <= 100.01 + settings.replay.loading_tolerance_percent
+        detail = (
+            f"In pandapower's power flow, voltages pass their limits by at most {excess:.4f} pu, and the highest "
+            f"loading is {loading:.1f}%. The linear model was off by at most {rows.voltage_error_pu.max():.4f} pu, "
+            f"{rows.loading_error_percent.max():.1f} points of loading and "
+            f"{rows.power_error_mw.abs().max():.2f} MW of supply."
+        )
+        checks.append(Check(name, bool(holds), detail))
+    if clearing.scheme != "central":
+        regret = metrics["max_dso_regret"]
+        detail = (
+            f"Each of {counted(int(replay.dso_regret.count()), 'response')} was compared with the optimum of that "
+            f"DSO's own LP. The largest difference in cost is {regret:.4f}."
+        )
+        checks.append(Check("No DSO could do better", regret <= REGRET_TOLERANCE, detail))
+    return checks

@@ -1,0 +1,228 @@
+"""Clear the market on a rolling horizon: solve a window, bind its first interval, move on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from itertools import count
+
+import numpy as np
+
+from coordination.studies.tso_dso.feeder import FeederModel
+from coordination.studies.tso_dso.interval import Forecast, Interval, Verdict
+from coordination.studies.tso_dso.market import Market
+from coordination.studies.tso_dso.settings import Scheme
+from coordination.studies.tso_dso.system_state import Schedule, SystemState
+from coordination.studies.tso_dso.window import IntervalModel, IntervalPlan, Window
+from coordination.study import Run, Status
+from coordination.words import listed
+from decomposition.benders import solve_benders
+from decomposition.bilevel.branch_and_price import WarmStart, solve_blocks
+from decomposition.bilevel.enumeration import solve_by_enumeration
+from decomposition.errors import InfeasibleError
+from decomposition.highs import solve_linear
+from decomposition.problem import Solution
+from decomposition.progress import Control
+from networks.sensitivities import describe_limit
+
+ACCURACY_PASSES = 3  # after these, only a feeder that breaks a limit is a reason to solve again
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cleared:
+    """A binding interval. ``gap`` is its window's, and ``stages`` name the window's solves in the log."""
+
+    forecast: Forecast
+    plan: IntervalPlan
+    models: list[FeederModel]
+    after: SystemState
+    gap: float
+    passes: int
+    stages: tuple[str, ...]
+
+
+@dataclass
+class Clearing:
+    """A whole horizon under one scheme. ``trouble`` says why the status is not optimal."""
+
+    scheme: Scheme
+    window: int
+    status: Status = "optimal"
+    trouble: str = ""
+    cleared: list[Cleared] = field(default_factory=list)
+    first_window: tuple[Window, Solution] | None = None
+
+
+class _OutOfTimeError(Exception):
+    pass
+
+
+def clear_market(
+    market: Market, scheme: Scheme, window: int, forecast: Callable[[int], Forecast], run: Run, tag: str = ""
+) -> Clearing:
+    """Never raises for a market that cannot be cleared: the intervals cleared so far are kept."""
+    roller = _Roller(market, Clearing(scheme, window), forecast, run, tag)
+    for first in range(market.settings.horizon.intervals):
+        try:
+            roller.bind(first)
+        except InfeasibleError as error:
+            return replace(roller.clearing, status="infeasible", trouble=str(error))
+        except _OutOfTimeError:
+            trouble = f"The time limit came before {market.profiles.label(first)} was cleared."
+            return replace(roller.clearing, status="stopped", trouble=trouble)
+    return roller.clearing
+
+
+class _Roller:
+    def __init__(
+        self, market: Market, clearing: Clearing, forecast: Callable[[int], Forecast], run: Run, tag: str
+    ) -> None:
+        self.market, self.clearing, self.forecast, self.run, self.tag = market, clearing, forecast, run, tag
+        self.intervals: list[Interval] = []
+        self.plans: list[IntervalPlan] = []
+        self.warm = WarmStart()
+        self.stages: list[str] = []
+
+    @property
+    def previous(self) -> Schedule:
+        cleared = self.clearing.cleared
+        return cleared[-1].plan.schedule if cleared else self.forecast(0).before.schedule
+
+    def bind(self, first: int) -> None:
+        self.move_window(first)
+        binding, exogenous = self.intervals[0], self.clearing.scheme == "exogenous"
+        gap = self.order_without_seeing_feeders(first) if exogenous else 0.0
+        if self.plans and not exogenous:
+            # The last window's look-ahead plan is the best guess of where this interval will end up.
+            state = binding.replay(self.plans[0])
+            binding.revise(state, binding.judge(self.plans[0], state), for_accuracy=True)
+        best: Cleared | None = None
+        for number in count(1):
+            window = Window(self.market, self.models(), self.previous)
+            solution = self.solve(window, self.control(first, f"pass {number}"))
+            if solution.status == "infeasible":
+                self.escalate_or_give_up(first)
+                continue
+            if solution.x is None:
+                break
+            self.plans = window.plans(solution.x, solution.prices)
+            state = binding.replay(self.plans[0])
+            verdict = binding.judge(self.plans[0], state)
+            best = Cleared(
+                forecast=binding.forecast,
+                plan=self.plans[0],
+                models=[spec.model for spec in binding.specs],
+                after=state,
+                gap=gap + solution.objective - solution.bound,
+                passes=number,
+                stages=tuple(self.stages),
+            )
+            if first == 0 and not exogenous:
+                self.clearing.first_window = (window, solution)
+            if solution.status == "stopped":
+                break
+            if not self.revise(number, state, verdict):
+                self.accept(
+                    best, "" if verdict.feeders_hold else f"After {number} passes a feeder still broke a limit in AC"
+                )
+                return
+        if best is None:
+            raise _OutOfTimeError
+        self.accept(best, "The time limit came before the proof and the AC check were done")
+
+    def move_window(self, first: int) -> None:
+        """Drop the interval that was bound, and give each new one its first linearization."""
+        if self.run.expired:
+            raise _OutOfTimeError
+        self.intervals, self.plans, self.stages = self.intervals[1:], self.plans[1:], []
+        indices = range(first + len(self.intervals), min(first + self.clearing.window, len(self.market.profiles)))
+        new = [Interval(self.market, self.forecast(index), self.clearing.scheme, self.run.pool) for index in indices]
+        self.intervals += new
+        if new:
+            window = Window(self.market, [interval.transmission_alone() for interval in self.intervals], self.previous)
+            solution = solve_linear(window.problem.master)
+            plans = [] if solution.x is None else window.plans(solution.x, None)[-len(new) :]
+            for place, interval in enumerate(new):
+                interval.start_at(plans[place].schedule if plans else interval.forecast.before.schedule)
+
+    def order_without_seeing_feeders(self, first: int) -> float:
+        """The exogenous scheme's MILP, by classical Benders. Returns its gap."""
+        for number in count(1):
+            window = Window(self.market, [interval.as_anticipated() for interval in self.intervals], self.previous)
+            control = self.control(first, f"orders {number}")
+            solution = solve_benders(window.problem.whole().linear, self.run.pool, control)
+            if solution.status == "infeasible":
+                raise self.no_balance(first)
+            if solution.x is None or solution.status == "stopped":
+                raise _OutOfTimeError
+            plans = window.plans(solution.x, None)
+            if not sum(interval.watch(plan) for interval, plan in zip(self.intervals, plans, strict=True)):
+                break
+        if first == 0:
+            self.clearing.first_window = (window, solution)
+        self.intervals[0].order(plans[0])
+        return solution.objective - solution.bound
+
+    def models(self) -> list[IntervalModel]:
+        return [
+            interval.with_feeders() if interval in self.seen_intervals() else interval.as_anticipated()
+            for interval in self.intervals
+        ]
+
+    def seen_intervals(self) -> list[Interval]:
+        """Those whose feeders are in the model. An exogenous TSO meets the real feeders only when it must."""
+        return self.intervals[:1] if self.clearing.scheme == "exogenous" else self.intervals
+
+    def control(self, first: int, step: str) -> Control:
+        self.stages.append(f"{self.tag}{self.market.profiles.label(first)}, {step}")
+        return self.run.control(self.stages[-1], self.market.settings.absolute_gap)
+
+    def solve(self, window: Window, control: Control) -> Solution:
+        settings = self.market.settings
+        if settings.method == "enumeration" and self.clearing.scheme == "embedded":
+            switches = window.largest_switches(settings.enumeration.switches)
+            return solve_by_enumeration(window.problem, switches, self.run.pool, control)
+        return solve_blocks(window.problem, self.run.pool, control, self.warm)
+
+    def revise(self, number: int, state: SystemState, verdict: Verdict) -> bool:
+        """Mend the model where the plans show it wrong. True if the window must be solved again."""
+        with_plans = list(zip(self.intervals, self.plans, strict=True))
+        seen = with_plans[: len(self.seen_intervals())]
+        # The proof holds only once no omitted limit is broken, so these do not count against the passes.
+        incomplete = sum(interval.watch(plan) for interval, plan in with_plans)
+        incomplete += sum(interval.allow_last_resort() for interval, plan in seen if plan.uses_last_resort)
+        if number >= self.market.settings.replay.max_passes:
+            return bool(incomplete)
+        for_accuracy = number < ACCURACY_PASSES
+        inaccurate = for_accuracy and not all(verdict.accurate)
+        inaccurate |= number < 2 * ACCURACY_PASSES and not verdict.transmission_agrees
+        missed = [(interval, plan) for interval, plan in seen[1:] if plan.misses_a_tie]
+        if verdict.feeders_hold and not (incomplete or inaccurate or missed or self.plans[0].misses_a_tie):
+            return False
+        self.intervals[0].revise(state, verdict, for_accuracy=for_accuracy)
+        for interval, plan in missed:
+            later = interval.replay(plan)
+            interval.revise(later, interval.judge(plan, later), for_accuracy=for_accuracy)
+        return True
+
+    def escalate_or_give_up(self, first: int) -> None:
+        if not sum(interval.allow_last_resort() for interval in self.seen_intervals()):
+            raise self.no_balance(first)
+
+    def no_balance(self, first: int) -> InfeasibleError:
+        least = float(self.market.grid.generators.min_p_mw.sum())
+        return InfeasibleError(
+            f"Infeasible in the window from {self.market.profiles.label(first)}: shedding and curtailing cannot "
+            f"balance the grid. The generators' minimum outputs add up to {least:,.1f} MW; check them against the "
+            "load, and check the reactive limits."
+        )
+
+    def accept(self, cleared: Cleared, trouble: str) -> None:
+        self.clearing.cleared.append(cleared)
+        label = self.market.profiles.label(cleared.forecast.index)
+        waived = [describe_limit(self.market.grid, element) for element in np.flatnonzero(cleared.plan.waived).tolist()]
+        if waived and not trouble and self.clearing.status != "infeasible":
+            self.clearing.status = "infeasible"
+            self.clearing.trouble = f"Infeasible at {label}: not even shedding load keeps {listed(waived, 3)}."
+            if "voltage" in self.clearing.trouble and self.market.settings.transmission.voltage_control == "scheduled":
+                self.clearing.trouble += ' Change the set points, or set transmission.voltage_control = "dispatched".'
+        elif trouble and self.clearing.status == "optimal":
+            self.clearing.status, self.clearing.trouble = "stopped", f"{trouble} at {label}."

@@ -1,0 +1,127 @@
+"""The keys of a ``tso-dso`` case."""
+
+import re
+from typing import Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator, model_validator
+
+from coordination.horizon import Horizon
+from coordination.schema import Network, Section, Settings, TableFile
+from decomposition.bilevel.enumeration import MOST_SWITCHES
+
+Scheme = Literal["embedded", "exogenous", "sequential", "central"]
+MOST_FEEDERS = 20_000
+
+
+class Reserve(Section):
+    bus: int = Field(description="Transmission bus.")
+    max_mw: float = Field(gt=0, description="Greatest output.")
+    price_per_mwh: float = Field(description="Price of its energy.")
+    ramp_mw_per_hour: PositiveFloat | None = Field(None, description="Ramp limit, up and down; none by default.")
+
+
+class Transmission(Section):
+    network: Network = Field(description="`ieee9`, `ieee39`, `ieee118`, or a pandapower JSON file with costs.")
+    ratings: TableFile | None = Field(None, description="Table of branch ratings, in place of the network's.")
+    ratings_mva: dict[str, PositiveFloat] = Field({}, description='Single ratings, as in `{"109-110" = 20}`.')
+    load_profile: str | None = Field(None, description="Column of the profiles that multiplies all loads.")
+    load_scale: float = Field(1.0, ge=0, description="Factor on all loads.")
+    generation_profile: str | None = Field(None, description="Column that multiplies the static generators.")
+    ramp_share_per_hour: PositiveFloat | None = Field(
+        None, description="Each generator's ramp limit as a share of its `max_p_mw`; none by default."
+    )
+    cost_segments: int = Field(5, ge=1, le=200, description="Chords that stand for a quadratic cost.")
+    voltage_control: Literal["scheduled", "dispatched"] = Field(
+        "scheduled", description="Whether generators hold their set points, or the TSO chooses their voltages."
+    )
+    reserves: dict[str, Reserve] = Field({}, description="Reserve generators by name.")
+
+
+class FeederOptions(Section):
+    network: Network = Field("ieee33", description="`ieee33`, or a pandapower JSON file; its `ext_grid` is the head.")
+    ratings: TableFile | None = Field(None, description="Table of branch ratings, before `scale`.")
+    scale: float = Field(1.0, gt=0, description="Size: the same per-unit network at this many times the power.")
+    load_profile: str | None = Field(None, description="Column of the profiles that multiplies the loads.")
+    load_scale: float = Field(1.0, ge=0, description="Factor on the loads alone.")
+    generation_profile: str | None = Field(None, description="Column that multiplies the static generators.")
+    min_vm_pu: PositiveFloat | None = Field(None, description="Lowest voltage; by default each bus's own, or 0.9.")
+    max_vm_pu: PositiveFloat | None = Field(None, description="Highest voltage; by default each bus's own, or 1.1.")
+    tap_ratio: float = Field(1.0, ge=0.5, le=1.5, description="Head voltage over transmission voltage, in per unit.")
+    anticipated_up_share: float = Field(
+        0.0, ge=0, le=1, description="Exogenous scheme: share of turn-up offers that the TSO expects the DSO to take."
+    )
+    anticipated_down_share: float = Field(0.0, ge=0, le=1, description="The same for turn-down offers.")
+
+
+class NamedFeeder(FeederOptions):
+    bus: int = Field(description="Transmission bus at which the feeder adds to the load.")
+    bus_load_scale: dict[str, NonNegativeFloat] = Field({}, description="Factors on single buses: `{31 = 1.5}`.")
+
+
+class Feeders(FeederOptions):
+    count: int | None = Field(
+        None, ge=1, le=MOST_FEEDERS, description="How many: the named ones first, then generated ones."
+    )
+    named: dict[str, NamedFeeder] = Field({}, description="Feeders by name; each inherits the keys of `feeders`.")
+    pv_profile: str | None = Field(None, description="Column for the PV units of generated feeders.")
+    wind_profile: str | None = Field(None, description="Column for their wind units.")
+    price_profile: str | None = Field(None, description="Column that multiplies their prices.")
+
+    @field_validator("named")
+    @classmethod
+    def _inherit(cls, named: dict[str, NamedFeeder], info: ValidationInfo) -> dict[str, NamedFeeder]:
+        for name in named:
+            if not re.fullmatch(r"\w[\w-]{0,39}", name):
+                raise ValueError(f'"{name}" becomes part of file names: use up to 40 letters, digits, _ and -.')
+        if len({name.casefold() for name in named}) < len(named):
+            raise ValueError("two names differ only in letter case, which some file systems ignore.")
+        shared = {key: value for key, value in info.data.items() if key in FeederOptions.model_fields}
+        return {
+            name: feeder.model_copy(update={k: v for k, v in shared.items() if k not in feeder.model_fields_set})
+            for name, feeder in named.items()
+        }
+
+    @model_validator(mode="after")
+    def _not_empty(self) -> Self:
+        if not self.named and self.count is None:
+            raise ValueError("name a feeder under feeders.named, or set feeders.count to generate some.")
+        return self
+
+
+class LastResort(Section):
+    shed_price_per_mwh: float = Field(5000.0, gt=0, le=1e5, description="What the TSO pays for load that is shed.")
+    curtail_price_per_mwh: float = Field(
+        1000.0, gt=0, le=1e5, description="What it pays for generation that is cut without an offer."
+    )
+
+
+class Replay(Section):
+    voltage_tolerance_pu: float = Field(0.001, ge=1e-5, description="How far AC voltages may pass their limits.")
+    loading_tolerance_percent: float = Field(0.5, ge=0.01, description="How far AC currents may pass theirs.")
+    max_passes: int = Field(12, ge=1, description="How often a window may be solved to get there.")
+
+
+class Enumeration(Section):
+    switches: int = Field(4, ge=0, le=MOST_SWITCHES, description="How many buses' directions are enumerated.")
+
+
+class MarketSettings(Settings):
+    scheme: Scheme = Field("embedded", description="How the operators coordinate.")
+    method: Literal["decomposition", "enumeration"] = Field("decomposition", description="For the embedded scheme.")
+    compare: bool = Field(False, description="Also run all schemes, with and without look-ahead.")
+    absolute_gap: float = Field(0.1, ge=1e-3, description="Proof required of each window, in currency.")
+    seed: int = Field(0, ge=0, description="Seed of the generated feeders.")
+    profiles: TableFile | None = Field(None, description="Table of time series.")
+    offers: TableFile | None = Field(None, description="Table of the named feeders' offers.")
+    horizon: Horizon = Horizon()
+    transmission: Transmission
+    feeders: Feeders
+    last_resort: LastResort = LastResort()
+    replay: Replay = Replay()
+    enumeration: Enumeration = Enumeration()
+
+    @model_validator(mode="after")
+    def _method_fits_scheme(self) -> Self:
+        if self.method == "enumeration" and self.scheme != "embedded":
+            raise ValueError(f'method "enumeration" solves the embedded scheme, not "{self.scheme}".')
+        return self

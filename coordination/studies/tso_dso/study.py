@@ -1,0 +1,132 @@
+"""The study ``tso-dso``."""
+
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, get_args
+
+import pandas as pd
+
+from coordination.iteration_log import IterationLog
+from coordination.report import Report
+from coordination.studies.tso_dso.checks import TRANSMISSION, replay_table
+from coordination.studies.tso_dso.inputs import read_market
+from coordination.studies.tso_dso.interval import Forecast
+from coordination.studies.tso_dso.market import Market
+from coordination.studies.tso_dso.nets import saved_nets
+from coordination.studies.tso_dso.report import market_report
+from coordination.studies.tso_dso.results import COSTS, comparison_table, market_tables
+from coordination.studies.tso_dso.rolling import Clearing, clear_market
+from coordination.studies.tso_dso.settings import MarketSettings, Scheme
+from coordination.study import Export, Findings, Run, Study
+from coordination.words import counted
+from decomposition.bilevel.files import write_bilevel
+from decomposition.mps import write_mps
+
+SECONDS_PER_BLOCK = 0.1
+SECONDS_PER_COMBINATION = 0.05  # for each block
+
+
+@dataclass(frozen=True)
+class Solved:
+    """``compared`` holds every scheme and horizon, the case's own among them, if the case asks for that."""
+
+    clearing: Clearing
+    compared: list[Clearing]
+
+
+def describe(market: Market) -> str:
+    horizon, offers = market.settings.horizon, sum(len(feeder.offers) for feeder in market.feeders)
+    return (
+        f"the {market.settings.scheme} scheme on {len(market.grid.bus_of):,} transmission buses "
+        f"with {counted(len(market.feeders), 'feeder')} and {counted(offers, 'offer')}; "
+        f"{counted(horizon.intervals, 'interval')} from {market.profiles.label(0)}, in windows of {horizon.window}."
+    )
+
+
+def parallel_seconds(market: Market) -> float:
+    settings, feeders = market.settings, len(market.feeders)
+    seconds = SECONDS_PER_BLOCK * feeders * (len(market.profiles) + settings.horizon.intervals)
+    if settings.method == "enumeration":
+        blocks = feeders * settings.horizon.window * settings.horizon.intervals
+        seconds += SECONDS_PER_COMBINATION * blocks * 2**settings.enumeration.switches
+    return seconds * (4 if settings.compare else 1)
+
+
+def solve(market: Market, run: Run) -> Solved:
+    settings = market.settings
+    forecast = cache(partial(Forecast.of, market, pool=run.pool))
+    clearing = clear_market(market, settings.scheme, settings.horizon.window, forecast, run)
+    compared = [
+        clearing
+        if (scheme, window) == (clearing.scheme, clearing.window)
+        else clear_market(market, scheme, window, forecast, run, tag=f"{scheme} x{window}, ")
+        for scheme in (get_args(Scheme) if settings.compare else ())
+        for window in sorted({1, settings.horizon.window})
+    ]
+    return Solved(clearing, compared)
+
+
+def present(market: Market, solved: Solved, log: IterationLog) -> Findings:
+    clearing, status, trouble = solved.clearing, solved.clearing.status, solved.clearing.trouble
+    tables = market_tables(market, clearing) | {"replay": replay_table(market, clearing), "iterations": log.table()}
+    if solved.compared:
+        tables["comparison"] = comparison_table(market, solved.compared)
+    for other in solved.compared:
+        if other is not clearing and other.trouble:
+            trouble += f" In the comparison, {other.scheme} with windows of {other.window}: {other.trouble}"
+            status = "stopped" if status == "optimal" and other.status == "stopped" else status
+    if not clearing.cleared:
+        return Findings(status=status, report=Report(answer=[trouble]), tables=tables)
+    metrics = _metrics(market, tables)
+    complete = len(clearing.cleared) == market.settings.horizon.intervals and status != "infeasible"
+    return Findings(
+        status=status,
+        report=market_report(market, clearing, tables, metrics, trouble.strip()),
+        objective=metrics["tso_cost"] if complete else None,
+        bound=metrics["tso_cost"] - tables["intervals"].gap.sum() if complete else None,
+        metrics=metrics,
+        tables=tables,
+        nets=partial(saved_nets, market, clearing.cleared),
+        export=_export(clearing),
+    )
+
+
+def _metrics(market: Market, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    intervals, activations, violations, replay = (
+        tables[key] for key in ("intervals", "activations", "violations", "replay")
+    )
+    by_dso, on_top = activations.buyer == "DSO", replay.network == TRANSMISSION
+    metrics = {"intervals_cleared": len(intervals), **intervals[COSTS].sum()}
+    metrics |= {
+        "tso_flexibility_mwh": market.hours * activations.p_mw[~by_dso].sum(),
+        "dso_flexibility_mwh": market.hours * activations.p_mw[by_dso].sum(),
+        "shed_mwh": market.hours * intervals.shed_mw.sum(),
+        "curtailed_mwh": market.hours * intervals.curtailed_mw.sum(),
+        "violations_before": int(violations.broken_before.sum()),
+        "violations_after": int(violations.broken_after.sum()),
+        "max_window_gap": intervals.gap.max(),
+        "max_dso_regret": replay.dso_regret.abs().max(),
+    }
+    for level, rows in (("feeder", replay[~on_top]), (TRANSMISSION, replay[on_top])):
+        for column in ("voltage_excess_pu", "loading_percent", "voltage_error_pu", "loading_error_percent"):
+            metrics[f"{level}_{column}"] = rows[column].max()
+    return metrics
+
+
+def _export(clearing: Clearing) -> Export | None:
+    if clearing.first_window is None:
+        return None
+    window, solution = clearing.first_window
+    if any(len(block.problem.follower_columns) for block in window.problem.blocks):
+        return Export(lambda path: write_bilevel(window.undecomposed(), path), solution.objective)
+    return Export(lambda path: write_mps(window.undecomposed().linear, path), solution.objective)
+
+
+STUDY = Study(
+    settings=MarketSettings,
+    read=read_market,
+    describe=describe,
+    parallel_seconds=parallel_seconds,
+    solve=solve,
+    present=present,
+)

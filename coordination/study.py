@@ -1,0 +1,83 @@
+"""What a study gives the product, and the list of studies."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Generic, Literal, TypeVar
+
+import pandas as pd
+
+from coordination.iteration_log import IterationLog
+from coordination.report import Report
+from coordination.schema import SettingsType
+from decomposition.pool import Pool
+from decomposition.progress import Control
+
+# Each study's module holds its STUDY, and is imported only when a case asks for it.
+STUDIES = {
+    "tso-dso": "coordination.studies.tso_dso.study",
+    "bilevel": "coordination.studies.bilevel",
+}
+
+Inputs = TypeVar("Inputs")
+Solved = TypeVar("Solved")
+Status = Literal["optimal", "stopped", "infeasible"]
+
+
+@dataclass(frozen=True)
+class Run:
+    """What a study solves with. ``deadline`` is as in ``time.time()``."""
+
+    pool: Pool
+    deadline: float
+    log: IterationLog
+
+    @property
+    def expired(self) -> bool:
+        return time.time() >= self.deadline
+
+    def control(self, stage: str, gap: float) -> Control:
+        return Control(gap=gap, deadline=self.deadline, on_iteration=self.log.stage(stage))
+
+
+@dataclass(frozen=True)
+class Export:
+    """Writes the undecomposed problem to the given ``.mps`` path; ``objective`` is what we found for it."""
+
+    write: Callable[[Path], None]
+    objective: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Findings:
+    """A study's checked answer. ``nets`` gives (file stem, pandapower JSON), one at a time."""
+
+    status: Status
+    report: Report
+    objective: float | None = None
+    bound: float | None = None
+    metrics: Mapping[str, float | bool | None] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    nets: Callable[[], Iterable[tuple[str, str]]] = tuple
+    export: Export | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study(Generic[SettingsType, Inputs, Solved]):
+    """Settings -> ``read`` -> inputs -> ``solve`` -> ``present``, which checks the answer and words it.
+
+    ``parallel_seconds`` estimates the work that workers could share, for ``workers="auto"``.
+    """
+
+    settings: type[SettingsType]
+    read: Callable[[SettingsType], Inputs]
+    describe: Callable[[Inputs], str]
+    parallel_seconds: Callable[[Inputs], float]
+    solve: Callable[[Inputs, Run], Solved]
+    present: Callable[[Inputs, Solved, IterationLog], Findings]
+
+
+def find_study(kind: str) -> Study[Any, Any, Any]:
+    return import_module(STUDIES[kind]).STUDY
