@@ -11,25 +11,33 @@ TOLERANCE = 1e-9
 
 def rows_within_reach(matrix: Floats, limit: Floats, lower: Floats, upper: Floats) -> Ints:
     """The rows of ``matrix @ x <= limit`` that some point of the box breaks."""
-    return np.flatnonzero(np.maximum(matrix * lower, matrix * upper).sum(axis=1) > limit + TOLERANCE)
+    return np.flatnonzero(_greatest(matrix, lower, upper) > limit + TOLERANCE)
 
 
 def essential_rows(matrix: Floats, limit: Floats, lower: Floats, upper: Floats) -> Ints | None:
     """A least set of rows that describes the same part of the box; None if that part is empty."""
     rows = rows_within_reach(matrix, limit, lower, upper)
-    solver = Solver(inequalities(np.zeros(len(lower)), matrix[rows], limit[rows], lower, upper), presolve="off")
+    matrix, limit = matrix[rows], limit[rows]
+    solver = Solver(inequalities(np.zeros(len(lower)), matrix, limit, lower, upper), presolve="off")
     if solver.solve() != "optimal":
         return None
-    columns, essential = np.arange(len(lower)), []
-    for place, row in enumerate(rows.tolist()):
-        here, no_limit = np.array([place]), np.array([np.inf])
-        solver.set_costs(columns, -matrix[row])
-        solver.set_row_bounds(here, -no_limit, no_limit)
+    kept, places, columns = np.ones(len(rows), dtype=bool), np.arange(len(rows)), np.arange(len(lower))
+    for place in np.argsort(limit - _greatest(matrix, lower, upper), kind="stable").tolist():
+        if not kept[place]:
+            continue
+        solver.set_costs(columns, -matrix[place])
+        solver.set_row_bounds(places, np.full(len(rows), -np.inf), np.where(kept & (places != place), limit, np.inf))
         solver.solve_to_optimality("a row's largest value")
-        if -solver.objective > limit[row] + TOLERANCE:
-            solver.set_row_bounds(here, -no_limit, limit[row : row + 1])
-            essential.append(row)
-    return np.array(essential, dtype=np.int64)
+        kept[place] = -solver.objective > limit[place] + TOLERANCE
+        # The same weights on the kept rows often prove that similar rows cannot bind either, with no LP.
+        weights = 1.0 * (places == place) if kept[place] else np.maximum(-solver.row_duals, 0.0) * kept
+        bound = _greatest(matrix - weights @ matrix, lower, upper) + weights @ limit
+        kept &= (bound > limit + TOLERANCE) | (weights > 0)
+    return rows[kept]
+
+
+def _greatest(matrix: Floats, lower: Floats, upper: Floats) -> Floats:
+    return np.maximum(matrix, 0.0) @ upper + np.minimum(matrix, 0.0) @ lower
 
 
 def inequalities(cost: Floats, matrix: Floats, limit: Floats, lower: Floats, upper: Floats) -> LinearProblem:

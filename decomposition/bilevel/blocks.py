@@ -31,7 +31,7 @@ def find_blocks(problem: BilevelProblem) -> tuple[BlockProblem, Ints] | None:
     column_owner = _column_owners(problem)
     owners = np.unique(column_owner[column_owner != MASTER])
     in_block = column_owner != MASTER
-    if len(owners) < 2 or linear.integer[~in_block].any():
+    if len(owners) < 2:
         return None
     row_owner = _sole_owner(linear.matrix, column_owner)
     master_rows, master_columns = np.flatnonzero(row_owner == MASTER), np.flatnonzero(~in_block)
@@ -59,14 +59,12 @@ def find_blocks(problem: BilevelProblem) -> tuple[BlockProblem, Ints] | None:
 
 
 def _column_owners(problem: BilevelProblem) -> Ints:
-    """Columns that follower rows join share a block; so does an integer whose rows touch one block only."""
-    matrix = problem.linear.matrix
-    _, labels = connected_parts(matrix[problem.follower_rows])
-    owner = np.where(np.isin(labels, labels[problem.follower_columns]), labels, MASTER)
-    loose = problem.linear.integer & (owner == MASTER)
-    row_owner = _sole_owner(matrix[:, np.flatnonzero(~loose)], owner[~loose])
-    owner[loose] = _sole_owner(sparse.csr_array(matrix[:, np.flatnonzero(loose)].T), row_owner)
-    return owner
+    """Columns share a block if rows of the follower, or rows with an integer, join them."""
+    linear = problem.linear
+    with_integer = np.flatnonzero(abs(linear.matrix) @ linear.integer.astype(float))
+    _, labels = connected_parts(linear.matrix[np.union1d(problem.follower_rows, with_integer)])
+    needs_block = np.union1d(labels[problem.follower_columns], labels[linear.integer])
+    return np.where(np.isin(labels, needs_block), labels, MASTER)
 
 
 def _sole_owner(matrix: sparse.csr_array, owner: Ints) -> Ints:

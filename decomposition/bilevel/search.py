@@ -177,7 +177,8 @@ class Search:
         tight |= mask_of(slack <= TIGHT)
         optimal, sides = self.follower.judge(tight, region.barred)
         if not optimal:
-            return bound, region, _branches(region, sorted(members(sides), key=slack.__getitem__))
+            # The slackest side is the least likely to count, so barring it from the rest costs little.
+            return bound, region, _branches(region, sorted(members(sides), key=slack.__getitem__, reverse=True))
         self.found.append(Response(x, tight, sides))
         bounds.offer(bound, x)
         return bound, region, None
