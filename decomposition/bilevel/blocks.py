@@ -59,9 +59,10 @@ def find_blocks(problem: BilevelProblem) -> tuple[BlockProblem, Ints] | None:
 
 
 def _column_owners(problem: BilevelProblem) -> Ints:
-    """Columns share a block if rows of the follower, or rows with an integer, join them."""
+    """Columns share a block if rows of the follower join them, or the rows of an integer that is in none."""
     linear = problem.linear
-    with_integer = np.flatnonzero(abs(linear.matrix) @ linear.integer.astype(float))
+    loose = linear.integer & (abs(linear.matrix[problem.follower_rows]).sum(axis=0) == 0)
+    with_integer = np.flatnonzero(abs(linear.matrix) @ loose.astype(float))
     _, labels = connected_parts(linear.matrix[np.union1d(problem.follower_rows, with_integer)])
     needs_block = np.union1d(labels[problem.follower_columns], labels[linear.integer])
     return np.where(np.isin(labels, needs_block), labels, MASTER)

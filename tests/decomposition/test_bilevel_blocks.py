@@ -3,8 +3,9 @@ import pytest
 
 from benchmarks.scip import solve_with_scip
 from decomposition import Control, solve_bilevel, write_bilevel
+from decomposition.bilevel import branch_and_price
 from decomposition.bilevel.blocks import find_blocks
-from decomposition.bilevel.branch_and_price import solve_blocks
+from decomposition.bilevel.branch_and_price import WarmStart, solve_blocks
 from decomposition.bilevel.enumeration import solve_by_enumeration
 from decomposition.bilevel.problem import Block, BlockProblem
 from decomposition.bilevel.search import solve_whole
@@ -76,3 +77,22 @@ def test_ray_gives_the_same_answer(ray_pool):
     local = solve_blocks(problem)
     assert np.array_equal(solve_blocks(problem, ray_pool).x, local.x)
     assert solve_by_enumeration(problem, [(0, 0), (1, 0)], ray_pool).objective == pytest.approx(local.objective)
+
+
+@pytest.mark.parametrize("seed", range(80))
+def test_tightening_cuts_off_no_optimum(seed, monkeypatch):
+    problem = random_blocks(seed, count=4)
+    monkeypatch.setattr(branch_and_price, "FEWEST_CONFLICTS_TO_TIGHTEN", 99)
+    expected = solve_blocks(problem, control=Control(gap=1e-4))
+    monkeypatch.setattr(branch_and_price, "FEWEST_CONFLICTS_TO_TIGHTEN", 1)
+    solution = solve_blocks(problem, control=Control(gap=1e-4))
+    assert solution.status == expected.status
+    assert solution.objective == pytest.approx(expected.objective, abs=2e-4)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_warm_start_from_another_master_changes_nothing(seed):
+    problem, warm = random_blocks(seed), WarmStart()
+    other = BlockProblem(random_blocks(seed + 100).master, problem.blocks[::-1])
+    solve_blocks(other, warm=warm)
+    assert solve_blocks(problem, warm=warm).objective == pytest.approx(solve_blocks(problem).objective, abs=1e-5)

@@ -1,5 +1,6 @@
 """One feeder in one interval: its AC state, its linear model, and the DSO's own problem."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,13 +73,12 @@ class FeederInterval:
 
     def nearest_point(self, action_mw: Floats, bus_vm_pu: float, known: FeederPoint | None = None) -> FeederPoint:
         """The point itself or, if the voltages collapse there, one on the way from a point that exists."""
-        safe = self._idle_action() if known is None else known.action_mw
-        for share in (1.0, 0.7, 0.4, 0.2, 0.0):
-            try:
-                action = action_mw if share == 1 else safe + share * (action_mw - safe)
-                return self.point(action, bus_vm_pu, known.flow.voltages if known else None)
-            except DivergedError:
-                continue
+        with suppress(DivergedError):
+            return self.point(action_mw, bus_vm_pu, known.flow.voltages if known else None)
+        for safe in ([known.action_mw] if known else []) + [self._idle_action()]:
+            for share in (0.7, 0.4, 0.2, 0.0):
+                with suppress(DivergedError):
+                    return self.point(safe + share * (action_mw - safe), bus_vm_pu)
         raise InfeasibleError(f"Feeder {self.name} has no AC power flow at {self.label}, even without its load.")
 
     def excesses(self, voltages: Voltages, flows_mva: Complexes | None = None) -> Floats:

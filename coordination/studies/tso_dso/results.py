@@ -137,7 +137,12 @@ def _last_resort(market: Market, clearing: Clearing, cleared: Cleared) -> Iterat
 def _networks(market: Market, cleared: Cleared) -> Iterator[tuple[str, Grid, Voltages | None, Voltages]]:
     """Each network's AC state before and after the market; None where its voltages would collapse before."""
     before, after = cleared.forecast.before, cleared.after
-    yield TRANSMISSION, market.grid, before.flow.voltages, after.flow.voltages
+    yield (
+        TRANSMISSION,
+        market.grid,
+        None if before.schedule.shed_mw.any() else before.flow.voltages,
+        after.flow.voltages,
+    )
     for feeder, old, new in zip(market.feeders, before.points, after.points, strict=True):
         yield (
             f"feeder {feeder.name}",

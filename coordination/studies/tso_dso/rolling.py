@@ -222,7 +222,9 @@ class _Roller:
         if waived and not trouble and self.clearing.status != "infeasible":
             self.clearing.status = "infeasible"
             self.clearing.trouble = f"Infeasible at {label}: not even shedding load keeps {listed(waived, 3)}."
-            if "voltage" in self.clearing.trouble and self.market.settings.transmission.voltage_control == "scheduled":
-                self.clearing.trouble += ' Change the set points, or set transmission.voltage_control = "dispatched".'
+            if self.market.settings.transmission.voltage_control == "scheduled":
+                self.clearing.trouble += (
+                    ' Other voltage set points may: try transmission.voltage_control = "dispatched".'
+                )
         elif trouble and self.clearing.status == "optimal":
             self.clearing.status, self.clearing.trouble = "stopped", f"{trouble} at {label}."

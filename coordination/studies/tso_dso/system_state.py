@@ -1,6 +1,7 @@
 """The AC state of both levels together."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,9 +84,22 @@ def solve_system(
 
 
 def state_before_market(market: Market, interval: int, feeders: list[FeederInterval], pool: Pool) -> SystemState:
-    """No offer is taken, and generators follow an energy market that covers the losses but ignores the grid."""
-    grid, nothing = market.grid, np.zeros(market.grid.bus_count)
-    demand = float((market.load_mva(interval) - market.generation_mva(interval)).real.sum())
+    """No offer is taken, and generators follow an energy market that covers the losses but ignores the grid.
+
+    If the voltages collapse there, load is shed evenly until they stand: the market needs a state to start from.
+    """
+    for shed_share in (0.0, 0.15, 0.3, 0.5, 0.75):
+        with suppress(InfeasibleError):
+            return _merit_order_state(market, interval, feeders, shed_share, pool)
+    return _merit_order_state(market, interval, feeders, 1.0, pool)
+
+
+def _merit_order_state(
+    market: Market, interval: int, feeders: list[FeederInterval], shed_share: float, pool: Pool
+) -> SystemState:
+    grid, load_mw = market.grid, market.load_mva(interval).real
+    shed_mw = shed_share * np.maximum(load_mw, 0.0)
+    demand = float((load_mw - shed_mw - market.generation_mva(interval).real).sum())
     demand += sum(float((feeder.load_mva - feeder.generation_mva).real.sum()) for feeder in feeders)
     actions, state = [np.zeros(len(feeder.levers)) for feeder in feeders], None
     for _ in range(3):
@@ -93,8 +107,8 @@ def state_before_market(market: Market, interval: int, feeders: list[FeederInter
         schedule = Schedule(
             p_mw=least + market.curves.merit_order_mw(demand - float(least.sum())),
             reserve_mw=np.zeros(len(market.reserve_buses)),
-            shed_mw=nothing,
-            curtailed_mw=nothing,
+            shed_mw=shed_mw,
+            curtailed_mw=np.zeros(grid.bus_count),
             setpoints_pu=setpoints_pu(grid),
         )
         state = solve_system(market, interval, feeders, schedule, actions, state, pool)

@@ -1,0 +1,61 @@
+"""The market's speed and memory, as ratios measured side by side. Run it while nothing else runs.
+
+python -m benchmarks.market [scip] [scale]
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.measure import hardware, run_case, verdict
+from benchmarks.scip import solve_with_scip
+from decomposition import Control, read_bilevel, solve_bilevel
+
+GAP = 0.1
+SCIP_RATIO = 100
+WINDOW = {"horizon.intervals": 1, "horizon.window": 4}
+MAIN_CASE = "tso-dso-load"
+
+
+def against_scip(folder: Path) -> None:
+    """Both solvers get the same exported file, one core and the same gap. SCIP stops at the target ratio.
+
+    For the main case the ratio is taken of the whole run, which also builds and linearizes the window.
+    """
+    for case in (MAIN_CASE, "tso-dso-surplus", "tso-dso-conflict", "tso-dso-many"):
+        whole = run_case(case, folder / case, WINDOW | {"feeders.count": 2}, export=True)
+        problem, started = read_bilevel(folder / case / "problem.mps"), time.perf_counter()
+        ours = solve_bilevel(problem, control=Control(gap=GAP))
+        seconds = time.perf_counter() - started
+        limit = SCIP_RATIO * (whole.seconds if case == MAIN_CASE else seconds)
+        scip = solve_with_scip(folder / case / "problem.mps", GAP, time_limit=limit)
+        if ours.status != "optimal" or not scip.bound - GAP <= ours.objective <= scip.objective + GAP:
+            raise SystemExit(f"{case}: the solvers disagree: {ours.status} {ours.objective} against {scip}")
+        state = "proven" if scip.status == "optimal" else f"gap {scip.objective - scip.bound:,.0f} left"
+        ratio = f"{'' if scip.status == 'optimal' else 'over '}{scip.seconds / seconds:.0f} times"
+        measured = f"{seconds:.2f} s (whole run {whole.seconds:.2f} s), SCIP {scip.seconds:.0f} s, {state}: {ratio}"
+        verdict(f"{case}, 2 feeders x 4 h", measured, f"{SCIP_RATIO} times", scip.seconds >= SCIP_RATIO * seconds)
+
+
+def scaling(folder: Path) -> None:
+    runs = {
+        (count, workers): run_case("tso-dso-many", folder / "many", WINDOW | {"feeders.count": count}, workers)
+        for count, workers in ((10, 0), (100, 0), (100, 1), (100, 2))
+    }
+    for (count, workers), run in runs.items():
+        gap = run.summary["metrics"]["max_window_gap"]
+        print(f"      {count} feeders, {workers} workers: {run.seconds:.1f} s, {run.peak_gb:.2f} GB, gap {gap:.3f}")
+    per_feeder = runs[100, 0].seconds / 10 / runs[10, 0].seconds
+    speed_up, memory = runs[100, 1].seconds / runs[100, 2].seconds, max(run.peak_gb for run in runs.values())
+    verdict("time per feeder, 100 against 10", f"{per_feeder:.2f} times", "at most 3", per_feeder <= 3)
+    verdict("peak memory", f"{memory:.2f} GB", "under 4", memory < 4)
+    verdict("two workers against one, start-up included", f"{speed_up:.2f} times", "1.6", speed_up >= 1.6)
+
+
+if __name__ == "__main__":
+    parts = {"scip": against_scip, "scale": scaling}
+    print(hardware())
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in sys.argv[1:] or parts:
+            parts[name](Path(scratch))

@@ -1,0 +1,120 @@
+"""The market against SCIP, HiGHS on the whole problem, Pyomo, and its own other method."""
+
+import json
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from benchmarks.scip import solve_with_scip
+from coordination import load_case, run
+from coordination.studies.tso_dso.feeder import FeederModel
+from coordination.studies.tso_dso.feeder_blocks import BlockSpec, build_block
+from decomposition import compile_model
+from decomposition.highs import solve_linear
+from decomposition.mps import parse_mps
+from networks import builders
+from networks.linearization import taylor
+from tests.coordination.tso_dso.small_cases import small_market, solved
+
+
+def exported(case, folder):
+    solved(case).save(folder, export=True)
+    return folder / "problem.mps", json.loads((folder / "summary.json").read_text())["exported_objective"]
+
+
+def assert_scip_agrees(case, folder):
+    mps, ours = exported(case, folder)
+    theirs = solve_with_scip(mps, gap=1e-3, time_limit=120)
+    assert theirs.status == "optimal"
+    assert ours == pytest.approx(theirs.objective, abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["tso-dso-load", "tso-dso-surplus", "tso-dso-conflict"])
+def test_one_hour_of_each_case_has_scips_optimum(name, tmp_path):
+    assert_scip_agrees(load_case(name, {"horizon.intervals": 1, "horizon.window": 1}), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("seed", "voltage_control"), [(1, "scheduled"), (2, "scheduled"), (3, "scheduled"), (4, "dispatched")]
+)
+def test_random_windows_have_scips_optimum(seed, voltage_control, tmp_path):
+    window = 2 if voltage_control == "scheduled" else 1
+    keys = {"seed": seed, "transmission.voltage_control": voltage_control, "horizon.window": window}
+    assert_scip_agrees(small_market(keys), tmp_path)
+
+
+@pytest.mark.parametrize("scheme", ["exogenous", "sequential", "central"])
+def test_single_level_schemes_equal_the_undecomposed_milp(scheme, tmp_path):
+    mps, ours = exported(
+        load_case("tso-dso-conflict", {"scheme": scheme, "horizon.intervals": 1, "horizon.window": 2}), tmp_path
+    )
+    assert not mps.with_suffix(".aux").exists()
+    problem, _ = parse_mps(mps.read_text(), "problem.mps")
+    assert problem.integer.any()
+    assert ours == pytest.approx(solve_linear(problem).objective, abs=0.1)
+
+
+def test_exported_window_runs_as_a_bilevel_case(tmp_path):
+    mps, ours = exported(small_market(), tmp_path)
+    assert solved(load_case(mps)).objective == pytest.approx(ours, abs=0.1)
+
+
+def test_both_methods_agree_in_process_and_on_ray(ray_pool):
+    results = {
+        (method, workers): run(small_market({"method": method, "horizon.intervals": 2}), workers=workers)
+        for method in ("decomposition", "enumeration")
+        for workers in (0, 2)
+    }
+    reference = results["decomposition", 0]
+    for (_, workers), result in results.items():
+        assert (result.status, result.workers) == ("optimal", workers)
+        assert result.objective == pytest.approx(reference.objective, abs=0.2)
+    assert results["decomposition", 2].tables["activations"].equals(reference.tables["activations"])
+
+
+def dso_cost_in_pyomo(feeder, around, tso_mw, bus_vm_pu):
+    """(5) on the Taylor model (1), with every voltage, angle and limit stated."""
+    grid, levers, flows = feeder.grid, feeder.levers, taylor(feeder.grid, around.flow.voltages)
+    model, head = pyo.ConcreteModel(), grid.reference_bus
+    builders.add_voltages(model, grid)
+    model.vs[head].fix((feeder.tap_ratio * bus_vm_pu) ** 2)
+    model.bought = pyo.Var(range(levers.offer_count), bounds=lambda _, k: (0, levers.max_mw[k] - tso_mw[k]))
+    model.import_p, model.import_q = pyo.Var(), pyo.Var()
+    scheduled = (feeder.generation_mva - feeder.load_mva).tolist()
+    supply_p, supply_q = [power.real for power in scheduled], [power.imag for power in scheduled]
+    supply_p[head], supply_q[head] = supply_p[head] + model.import_p, supply_q[head] + model.import_q
+    for k, bought in model.bought.items():
+        bus, power = levers.bus[k], complex(levers.injection_mva[k])
+        supply_p[bus] = supply_p[bus] + power.real * (bought + tso_mw[k])
+        supply_q[bus] = supply_q[bus] + power.imag * (bought + tso_mw[k])
+    builders.add_power_balance(model, grid, flows, supply_p, supply_q)
+    builders.add_voltage_limits(model, grid, np.flatnonzero(np.arange(grid.bus_count) != head))
+    builders.add_branch_limits(model, grid, flows)
+    model.cost = pyo.Objective(expr=sum(levers.cost_per_mw[k] * bought for k, bought in model.bought.items()))
+    compiled = compile_model(model)
+    solution = solve_linear(compiled.problem)
+    if solution.x is None:
+        return np.inf, None
+    compiled.load(solution.x)
+    return solution.objective, model.import_p.value + 1j * model.import_q.value
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_blocks_equal_the_pyomo_statement_of_the_dsos_problem(seed):
+    rng, costs = np.random.default_rng(seed), []
+    for feeder in small_market({"seed": seed}).inputs.feeders_during(0):
+        around = feeder.point(np.zeros(len(feeder.levers)), 1.0)
+        block = build_block(BlockSpec(model=FeederModel(feeder, around), vs_range=(0.98, 1.02)))
+        for _ in range(3):
+            tso_mw = feeder.levers.max_mw * feeder.levers.is_offer * rng.random(len(feeder.levers)) ** 6
+            x = np.zeros(block.problem.linear.column_count)
+            x[: len(block.tso_levers)], x[block.rise_column] = tso_mw[block.tso_levers], rng.uniform(-20, 20)
+            expected_cost, expected_import = dso_cost_in_pyomo(feeder, around, tso_mw, block.bus_vm_pu(x))
+            response = solve_linear(block.problem.follower_problem(x))
+            assert response.objective == pytest.approx(expected_cost, abs=1e-3)
+            if response.x is not None:
+                x[block.problem.follower_columns] = response.x
+                assert block.import_mva + block.import_slope @ x == pytest.approx(expected_import, abs=1e-4)
+                costs.append(expected_cost)
+    assert max(costs) > 1
