@@ -53,7 +53,7 @@ def test_feeders_hold_in_pandapowers_power_flow(result):
 def test_ramps_carry_from_one_binding_interval_to_the_next(result):
     p_mw = result.tables["dispatch"].query("kind == 'generator'").pivot(index="interval", columns="unit", values="p_mw")
     units = load_case("tso-dso-load").inputs.grid.generators
-    usage = p_mw[list(units.names)].diff().abs().max() / (0.04 * units.max_p_mw)
+    usage = p_mw[list(units.names)].diff().abs().max() / (0.02 * units.max_p_mw)
     assert usage.max() == pytest.approx(1)
 
 
