@@ -102,8 +102,6 @@ def read_profiles(file: InputFile | None, horizon: Horizon) -> Profiles:
 def _times(table: Table) -> list[datetime]:
     cells = table.text("time")
     table.raise_faults()
-    if not cells:
-        raise InputError(f"{table.place}: has no rows.")
     parsers: list[Callable[[str], datetime]] = [datetime.fromisoformat]
     parsers += [_parser(day + clock) for day in ("%Y-%m-%d", *_DAYS) for clock in _CLOCKS]
     readings = [_parse_while_possible(parse, cells) for parse in parsers]

@@ -158,4 +158,7 @@ def _split(file: InputFile, required: Sequence[str]) -> tuple[list[str], list[tu
     if missing := [name for name in required if name not in keys]:
         seen = f"Its header reads: {', '.join(header)[:200]}." if any(header) else "It is empty."
         raise InputError(f"{file.place}: has no column {', '.join(missing)}. {seen}")
-    return header, [(line, cells) for line, cells in rows[1:] if any(cells) and cells != header]
+    records = [(line, cells) for line, cells in rows[1:] if any(cells) and cells != header]
+    if not records:
+        raise InputError(f"{file.place}: has a header but no rows.")
+    return header, records

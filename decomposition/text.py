@@ -1,10 +1,13 @@
 """Reading text files as editors and spreadsheets save them."""
 
+import re
 from pathlib import Path
 
 from decomposition.errors import InputError
 
 LARGEST_FILE_BYTES = 500 * 2**20
+# Read as Windows-1252, other scripts give runs of accented letters, and UTF-8 gives pairs that start with these.
+_NOT_WESTERN = re.compile(r"[^\0-\x7f]{4}|[ÂÃ][^\0-\x7f]")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -31,6 +34,9 @@ def decode(content: bytes, place: str) -> str:
             text = content.decode(encoding)
         except UnicodeDecodeError:
             continue
+        if encoding == "cp1252" and (garbled := _NOT_WESTERN.search(text)):
+            line = text.count("\n", 0, garbled.start()) + 1
+            raise InputError(f"{place}, line {line}: neither UTF-8 nor Western European text. Save it as UTF-8.")
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
     raise InputError(f"{place}: not a text file. Save it as UTF-8 text; a table as CSV.")

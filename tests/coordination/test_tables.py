@@ -57,6 +57,9 @@ def test_tables_as_people_save_them_give_the_clean_result(content):
         ("name,p_mw,p_mw\na,1,2\n", "two columns are called p_mw"),
         ("name,p_mw,profil\na,1,x\n", 'column "profil" is not known. Did you mean "profile"'),
         ("", "It is empty"),
+        ("name,p_mw\n", "has a header but no rows"),
+        ("name,p_mw\nГума,1\n".encode("cp1251"), "line 2: neither UTF-8 nor Western"),  # noqa: RUF001
+        ("name,p_mw\nLaë,1\n".encode() + b"\xe9,2\n", "line 2: neither UTF-8 nor Western"),
         (b"PK\x03\x04\x00\x00", "not a text file"),
     ],
 )
