@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from decomposition.errors import InputError, SolverError
-from decomposition.highs import FEASIBILITY_TOLERANCE, Solver, solve_linear
+from decomposition.errors import InputError
+from decomposition.highs import Solver, solve_linear
 from decomposition.pool import LocalPool, Pool
 from decomposition.problem import Bools, Floats, Ints, LinearProblem, Solution, connected_parts
 from decomposition.progress import UNBOUNDED, Bounds, Control
@@ -97,9 +97,7 @@ def solve_benders(
         if plan.x is not None and not bounds.closed:
             proposal = plan.x[: len(columns)]
             if proposal.tobytes() in proposed:
-                # The cuts at this proposal are in the master: only the solver's tolerances are left.
-                bounds.prove(_stalled_bound(bounds))
-                break
+                break  # its cuts are known, so the master ran out of time or of precision
             proposed.add(proposal.tobytes())
             answers = pool.map(_evaluate, [(subproblem, proposal, presolve) for subproblem in subproblems])
             master.cuts += enumerate(cut for cut, _ in answers)
@@ -119,12 +117,6 @@ def _solve_whole(problem: LinearProblem, bounds: Bounds, presolve: bool) -> Solu
     bounds.objective, bounds.bound = solution.objective, solution.bound
     bounds.log()
     return solution
-
-
-def _stalled_bound(bounds: Bounds) -> float:
-    if bounds.objective - bounds.bound > 10 * FEASIBILITY_TOLERANCE * max(1.0, abs(bounds.bound)):
-        raise SolverError("Benders repeats a proposal that its cuts should exclude; rescale the problem.")
-    return bounds.cutoff
 
 
 def _partition(problem: LinearProblem, complicating: Bools) -> tuple[Ints, list[tuple[Ints, Ints]]]:

@@ -32,6 +32,16 @@ class Solver:
         self.highs = highspy.Highs()
         self._options = {"output_flag": False, "threads": 1, **options}
         self._set_options(self._options)
+        self._load(problem)
+
+    def load_keeping_basis(self, problem: LinearProblem) -> None:
+        """Go on with another problem of the same shape."""
+        basis = self.highs.getBasis()
+        self._load(problem)
+        if basis.valid:
+            self._check(self.highs.setBasis(basis), "take the last basis")
+
+    def _load(self, problem: LinearProblem) -> None:
         matrix = problem.matrix
         status = self.highs.passModel(
             problem.column_count,
@@ -150,7 +160,9 @@ class Solver:
             raise SolverError(f"HiGHS refused to {action}; look for values that are missing or above 1e15.")
 
 
-def solve_linear(problem: LinearProblem, control: Control | None = None, *, presolve: bool = True) -> Solution:
+def solve_linear(
+    problem: LinearProblem, control: Control | None = None, *, presolve: bool = True, interior_point: bool = False
+) -> Solution:
     """Solve an LP or MILP whole. Integer values are exact, and the rows hold for those exact values."""
     bounds = Bounds(control or Control())
     integers = np.flatnonzero(problem.integer)
@@ -161,7 +173,8 @@ def solve_linear(problem: LinearProblem, control: Control | None = None, *, pres
         solver = Solver(
             problem,
             presolve="on" if presolve else "off",
-            mip_rel_gap=0.0,
+            solver="ipm" if interior_point and not len(integers) else "choose",
+            mip_rel_gap=bounds.control.relative_gap / 2,
             mip_abs_gap=bounds.control.gap / 2,
             time_limit=max(bounds.control.deadline - time.time(), 0.0),
         )
@@ -177,13 +190,14 @@ def solve_linear(problem: LinearProblem, control: Control | None = None, *, pres
         x = solver.x
         if status == "optimal" or info.primal_solution_status == highspy.kSolutionStatusFeasible:
             _offer_rounded(problem, x, integers, bounds)
+            bounds.prices = None if len(integers) else solver.row_duals
         if status == "stopped" or bound >= bounds.cutoff:
             proven = min(proven, bound)
             continue
         # HiGHS takes 1e-6 for zero, which lets a unit through a row like x <= 1e6 z. Branch on that z.
         distance = np.abs(x[integers] - np.round(x[integers])) * (lower < upper)
         if not distance.any():
-            proven = min(proven, max(bound, bounds.cutoff))
+            proven = min(proven, bound)
             continue
         worst = np.arange(len(integers)) == np.argmax(distance)
         split = np.clip(np.floor(x[integers]), lower, upper - 1)

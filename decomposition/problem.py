@@ -128,7 +128,7 @@ Status = Literal["optimal", "stopped", "infeasible", "unbounded"]
 class Solution:
     """The best point found (``x``; None if there is none), its objective, and a proven lower bound.
 
-    A decomposition by blocks also gives the ``prices`` of its master's rows at that point.
+    An LP also has the ``prices`` of its rows, and a decomposition those of its master's.
     """
 
     status: Status

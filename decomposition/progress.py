@@ -20,9 +20,14 @@ class Iteration:
 
 @dataclass(frozen=True, kw_only=True)
 class Control:
-    """Stop at an absolute ``gap`` or at a ``deadline`` (as in ``time.time()``, so that it holds on any node)."""
+    """Stop at the absolute ``gap``, at the ``relative_gap`` or at the ``deadline``, whichever comes first.
+
+    The deadline is as in ``time.time()``, so that it holds on any node. The default relative gap is about as
+    much as the arithmetic can resolve.
+    """
 
     gap: float = 1e-6
+    relative_gap: float = 1e-11
     deadline: float = math.inf
     on_iteration: Callable[[Iteration], None] | None = None
 
@@ -46,7 +51,10 @@ class Bounds:
     @property
     def cutoff(self) -> float:
         """What a lower bound must reach to show that nothing worth having lies below it."""
-        return self.objective - self.control.gap
+        if self.objective == math.inf:
+            return math.inf
+        share = self.control.relative_gap / (1 + self.control.relative_gap)
+        return self.objective - max(self.control.gap, share * abs(self.objective))
 
     @property
     def closed(self) -> bool:

@@ -43,6 +43,12 @@ def add_generators(block: pyo.Block, grid: Grid, curves: CostCurves) -> None:
     block.generation_cost = pyo.Expression(expr=running + float(curves.at_minimum.sum()))
 
 
+def add_trust_region(block: pyo.Block, grid: Grid, p_mw: Floats, radius_mw: float) -> None:
+    """Hold the generators near these outputs, but for those at the reference bus, which must keep the balance."""
+    for unit in np.flatnonzero(grid.generators.bus != grid.reference_bus).tolist():
+        block.p_mw[unit].bounds = (p_mw[unit] - radius_mw, p_mw[unit] + radius_mw)
+
+
 def generator_supply(block: pyo.Block, grid: Grid) -> tuple[list[Term], list[Term]]:
     """The generators' active and reactive power by bus, as lists to which other supply can be added."""
     supply_p: list[Term] = [0.0] * grid.bus_count

@@ -103,6 +103,9 @@ def _refuse_what_is_not_modelled(net: Net) -> None:
     if len(net.pwl_cost):
         faults.append(f"pwl_cost {first(net.pwl_cost)}: piecewise costs are not modelled. Use poly_cost.")
     for name in ("load", "sgen", "storage"):
+        priced = net[name][net[name].in_service & net[name].index.isin(net.poly_cost.element[net.poly_cost.et == name])]
+        if len(priced := priced[_column(priced, "controllable", 0.0) > 0]):
+            faults.append(f"{name} {first(priced)}: only a gen is dispatched. Make it one, or not controllable.")
         blank = net[name][net[name].in_service & net[name][["p_mw", "q_mvar", "scaling"]].isna().any(axis=1)]
         if len(blank):
             faults.append(f"{name} {first(blank)}: p_mw, q_mvar or scaling is missing.")

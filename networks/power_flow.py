@@ -103,6 +103,11 @@ def setpoints_pu(grid: Grid) -> Floats:
     return vm_pu
 
 
+def allowed_setpoints_pu(grid: Grid) -> Floats:
+    """The set points, moved within their buses' limits."""
+    return np.clip(setpoints_pu(grid), grid.min_vm_pu, grid.max_vm_pu)
+
+
 def solve_within_reactive_limits(
     grid: Grid, injection_mva: Complexes, vm_pu: Floats, start: PowerFlow | None = None
 ) -> PowerFlow:

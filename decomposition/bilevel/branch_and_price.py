@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -53,6 +53,12 @@ def solve_blocks(
     algorithm = _BranchAndPrice(problem, pool or LocalPool(), control or Control(), warm)
     solution = algorithm.run()
     warm.known = algorithm.knowledge()
+    if solution.status == "unbounded":
+        # The master's cost has no floor, which matters only if the blocks can meet its rows at all.
+        free = replace(problem.master, cost=np.zeros(problem.master.column_count))
+        anything = solve_blocks(BlockProblem(free, problem.blocks), pool, control, warm)
+        if anything.x is None:
+            return anything if anything.status == "infeasible" else replace(anything, bound=-math.inf)
     return solution
 
 
@@ -100,7 +106,8 @@ class _BranchAndPrice:
 
     def children(self, node: Node) -> list[Node | None]:
         gap = self.bounds.objective - node.bound
-        if len(node.conflicts) >= FEWEST_CONFLICTS_TO_TIGHTEN and gap < TIGHTEN_AGAIN_AT * node.gap_when_tightened:
+        worthwhile = len(node.conflicts) >= FEWEST_CONFLICTS_TO_TIGHTEN and not self.bounds.control.expired
+        if worthwhile and gap < TIGHTEN_AGAIN_AT * node.gap_when_tightened:
             return [self.tightened(node)]
         index = max(node.conflicts, key=lambda index: node.conflicts[index].severity)
         return [node.child({index: branch}) for branch in reversed(node.conflicts[index].branches)]
@@ -194,7 +201,7 @@ class _BranchAndPrice:
     def tightened(self, node: Node) -> Node | None:
         """The node less what cannot beat the best solution; see ``tightening``."""
         assert node.duals is not None
-        target = self.bounds.objective - self.bounds.control.gap / 2
+        target = (self.bounds.objective + self.bounds.cutoff) / 2
         self.settled_bound = min(self.settled_bound, target)
         gap, prices = target - node.duals.bound, node.duals.prices[self.rows]
         tasks = self.tasks(node, np.arange(len(self.blocks)), prices, node.duals.mix_costs + gap)

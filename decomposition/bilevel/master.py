@@ -5,6 +5,7 @@ from scipy import sparse
 
 from decomposition.bilevel.problem import BlockProblem
 from decomposition.bilevel.search import Region, Response
+from decomposition.errors import SolverError
 from decomposition.highs import Solver
 from decomposition.problem import Floats, Status
 
@@ -29,7 +30,7 @@ class Master:
         blocks, columns = len(problem.blocks), problem.master.column_count
         self._solver.add_rows(sparse.csr_array((blocks, columns)), np.ones(blocks), np.ones(blocks))
         self._row_count = problem.master.row_count + blocks
-        touched = np.unique(np.concatenate([block.master_rows for block in problem.blocks]))
+        self._touched = touched = np.unique(np.concatenate([block.master_rows for block in problem.blocks]))
         count = 2 * len(touched)
         entries = (np.tile([1.0, -1.0], len(touched)), np.repeat(touched, 2), np.arange(count + 1))
         self._price_limit = FIRST_PRICE_LIMIT
@@ -43,6 +44,14 @@ class Master:
 
     def solve(self) -> Status:
         status = self._solver.solve()
+        if status == "infeasible":
+            # Shortfalls leave only the rows that no block touches to be at fault; anything else is numerical.
+            master = self._problem.master
+            own = master.part(np.setdiff1d(np.arange(master.row_count), self._touched), np.arange(master.column_count))
+            if Solver(own).solve() != "infeasible":
+                self._solver.forget_basis()
+                if (status := self._solver.solve()) == "infeasible":
+                    raise SolverError("HiGHS found a feasible master infeasible. Rescale the problem's largest values.")
         self._x = self._solver.x
         return status
 

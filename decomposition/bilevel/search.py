@@ -71,8 +71,9 @@ class Search:
         self.found: list[Response] = []
         self.problem = problem
         self._presolve = "on" if presolve else "off"
-        self._lower = np.concatenate([self.linear.row_lower, self.linear.lower])
-        self._upper = np.concatenate([self.linear.row_upper, self.linear.upper])
+        linear = self.linear
+        self._lower = np.append(linear.row_lower, np.where(linear.integer, np.ceil(linear.lower), linear.lower))
+        self._upper = np.append(linear.row_upper, np.where(linear.integer, np.floor(linear.upper), linear.upper))
         self._rows, self._columns = np.arange(self.linear.row_count), np.arange(self.linear.column_count)
         self._integers = np.flatnonzero(self.linear.integer)
         self._cost = self.linear.cost
@@ -227,7 +228,7 @@ class Search:
         return lower, upper
 
     def _integer_range(self, column: int, region: Region) -> tuple[float, float]:
-        lower, upper = float(np.ceil(self.linear.lower[column])), float(np.floor(self.linear.upper[column]))
+        lower, upper = (float(limits[self.linear.row_count + column]) for limits in (self._lower, self._upper))
         for other, low, high in region.limits:
             if other == column:
                 lower, upper = max(lower, low), min(upper, high)

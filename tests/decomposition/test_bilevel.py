@@ -113,3 +113,16 @@ def test_passed_deadline_stops_without_claiming_anything():
 def test_offset_is_part_of_the_objective():
     problem = replace(linear([1], [], [(0, 4)]), offset=10.0)
     assert solve_bilevel(bilevel(problem, [0], [], [-1])).objective == pytest.approx(14)
+
+
+def test_integer_with_no_whole_value_in_its_bounds_is_infeasible():
+    assert (
+        solve_bilevel(bilevel(linear([1, 1], [], [(0.2, 0.8), (0, 1)], integers=[0]), [1], [], [1])).status
+        == "infeasible"
+    )
+
+
+@pytest.mark.parametrize(("room", "status"), [(1, "infeasible"), (5, "unbounded")])
+def test_blocks_under_an_unbounded_master(room, status):
+    problem = linear([0, 0, -1], [(-INF, [1, 1, 0], room)], [(0, 2), (0, 3), (0, INF)])
+    assert solve_bilevel(bilevel(problem, [0, 1], [], [-1, -1])).status == status

@@ -92,6 +92,10 @@ def test_a_rating_changes_the_limit_and_not_the_physics():
         (lambda net: pp.create_load(net, pp.create_bus(net, 12.66), 1), "bus 34: has load or generation but no path"),
         (lambda net: pp.create_ext_grid(net, 18), "bus 1, 18: each is a reference bus"),
         (lambda net: pp.create_load(net, 3, np.nan), "load 32: p_mw, q_mvar or scaling is missing"),
+        (
+            lambda net: pp.create_poly_cost(net, pp.create_sgen(net, 3, 1, controllable=True), "sgen", 9),
+            "sgen 0: only a gen",
+        ),
         (lambda net: net.ext_grid.drop(0, inplace=True), "no ext_grid"),
     ],
 )

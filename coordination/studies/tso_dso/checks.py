@@ -51,7 +51,9 @@ def _replays(market: Market, cleared: Cleared, scheme: str) -> Iterator[tuple[ob
 def _compare(net: Net, grid: Grid, vm_pu: Floats, loadings: Floats, reference_mw: float) -> tuple[float, ...]:
     """The worst voltage excess and loading in AC; then the model's errors in voltage, loading and supply."""
     try:
-        pp.runpp(net, numba=False, calculate_voltage_angles=True, init="dc", max_iteration=30)
+        # A DC start crosses phase shifts, but divides by each reactance.
+        start = "dc" if net.line.x_ohm_per_km.all() else "flat"
+        pp.runpp(net, numba=False, calculate_voltage_angles=True, init=start, max_iteration=30)
     except pp.LoadflowNotConverged:
         return (math.inf,) * 5
     labels = list(grid.bus_of)

@@ -68,6 +68,10 @@ class FeederBlock:
         )
         return tso, dso
 
+    def is_cramped(self, x: Floats) -> bool:
+        linear, column = self.problem.linear, self.rise_column
+        return self.follows_voltage and not linear.lower[column] + 1e-5 < x[column] < linear.upper[column] - 1e-5
+
     def bus_vm_pu(self, x: Floats) -> float:
         return float(np.sqrt(self.bus_vs + x[self.rise_column] / MILLI))
 

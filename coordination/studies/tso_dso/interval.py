@@ -1,6 +1,9 @@
 """One interval's linearization, and how it is revised until the AC power flow agrees with it."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,16 +21,19 @@ from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.settings import Scheme
 from coordination.studies.tso_dso.system_state import Schedule, SystemState, solve_system, state_before_market
 from coordination.studies.tso_dso.window import IntervalModel, IntervalPlan
+from decomposition.errors import InfeasibleError
 from decomposition.pool import Pool
 from decomposition.problem import Floats, Ints
 from networks.grid import Grid
-from networks.linearization import Voltages, ac_flows_mva, decoupled
+from networks.linearization import LinearFlows, Voltages, ac_flows_mva, decoupled, taylor
 from networks.polygon import Polygons
 from networks.power_flow import loading, voltage_changes
 from networks.sensitivities import excesses
 
 WATCHED_USAGE = 0.8
 RANGE_PADDING = 0.5 / MILLI  # in vs; room for the next AC state to differ without a new block
+WIDENING = 6.0
+WIDEST_RANGE = 0.5
 FOLLOWED_MOVES = 3  # a feeder that moves more often than this is tightened where it stands
 IMBALANCE_SHARE = 5e-4  # of the generation
 
@@ -55,14 +61,17 @@ class Interval:
         self.market, self.forecast, self.scheme, self.pool = market, forecast, scheme, pool
         self.around = replace(forecast.before, points=[response.point for response in forecast.own])
         self.watched = _sides_near_their_limit(market.grid, self.around.flow.voltages)
-        self.margins: Floats = np.zeros(2 * market.grid.bus_count + len(market.grid.branches))
+        self.radius_mw = np.inf
         self.specs: list[BlockSpec] = []
         self.last_resort = False
         self._blocks: dict[BlockSpec, FeederBlock] = {}
+        self._linearize: Callable[[Grid, Voltages], LinearFlows] = decoupled
+        self._extra_width: Floats = np.zeros(market.grid.bus_count)
         self._moves = np.zeros(len(forecast.feeders), dtype=int)
 
     def transmission_alone(self) -> IntervalModel:
-        return IntervalModel(self.forecast.index, self.around, self.watched, self.margins)
+        flows = self._linearize(self.market.grid, self.around.flow.voltages)
+        return IntervalModel(self.forecast.index, self.around, flows, self.watched, self.radius_mw)
 
     def as_anticipated(self) -> IntervalModel:
         blocks = [
@@ -111,6 +120,17 @@ class Interval:
         self.watched = np.union1d(self.watched, plan.broken_sides)
         return bool(len(plan.broken_sides))
 
+    def widen(self, plan: IntervalPlan) -> bool:
+        """Give more room to the voltages that the plan has pushed to an end of their range. True if any got it."""
+        widened = False
+        for index, (spec, feeder) in enumerate(zip(self.specs, plan.feeders, strict=True)):
+            (low, high), bus = spec.vs_range, self.market.feeder_buses[index]
+            if feeder.cramped and self._is_scheduled and high - low < WIDEST_RANGE:
+                widened, extra = True, min(WIDENING * (high - low), WIDEST_RANGE) / 2
+                self._extra_width[bus] = max(self._extra_width[bus], extra)
+                self.specs[index] = replace(spec, vs_range=(max(low - extra, 0.1), high + extra))
+        return widened
+
     def allow_last_resort(self) -> bool:
         """Let the TSO shed and curtail in every feeder, for its own level's sake. True if it could not yet."""
         changed, self.last_resort = not self.last_resort, True
@@ -131,22 +151,33 @@ class Interval:
             tolerance = tolerances(self.market, spec.model.feeder.grid)
             beyond.append(np.where(excess > tolerance, excess, 0.0))
             accurate.append(bool((error <= tolerance).all()))
-        balanced = abs(state.imbalance_mw) <= IMBALANCE_SHARE * np.abs(plan.schedule.p_mw).sum()
-        return Verdict(beyond, accurate, self._transmission_beyond(plan, state), bool(balanced))
+        reached = state.schedule is plan.schedule
+        return Verdict(
+            beyond, accurate, self._transmission_holds(plan, state), self._transmission_is_close(plan, state), reached
+        )
 
     def revise(self, state: SystemState, verdict: "Verdict", *, for_accuracy: bool) -> None:
         """Anchor at this AC state. Feeders that break a limit, or if asked are inaccurate, get a new model."""
+        last = self.around
         self._anchor(state)
-        if not for_accuracy:
-            # Anchoring alone has not worked, so the dispatch is swinging between two states.
-            self.margins = self.margins + verdict.transmission_beyond
+        unsettled = not (verdict.transmission_holds and verdict.transmission_is_close)
+        if unsettled and self._linearize is taylor:
+            # Successive LPs swing between vertices unless their steps shrink.
+            step = float(np.abs(state.schedule.p_mw - last.schedule.p_mw).max())
+            self.radius_mw = min(self.radius_mw, max(step / 2, IMBALANCE_SHARE * np.abs(state.schedule.p_mw).sum()))
+        if not verdict.reached or (unsettled and not for_accuracy):
+            # Under heavy load active power moves the voltages, which the decoupled model cannot see.
+            self._linearize = taylor
         needed, padded = self._vs_ranges(0.0), self._vs_ranges(RANGE_PADDING)
         for index, spec in enumerate(self.specs):
-            model, beyond = spec.model, verdict.beyond[index]
+            model, beyond, point = spec.model, verdict.beyond[index], state.points[index]
             wrong = beyond.any() or (for_accuracy and not verdict.accurate[index])
-            if wrong and self._moves[index] < FOLLOWED_MOVES:
+            if unsettled and _near(point, last.points[index]) and not _near(point, model.around):
+                # It has come to rest away from its model, whose error in the import may be what is unsettled.
+                model = replace(model, around=point)
+            elif wrong and self._moves[index] < FOLLOWED_MOVES:
                 self._moves[index] += 1
-                model = replace(model, around=state.points[index])
+                model = replace(model, around=point)
             elif beyond.any():
                 model = replace(model, margins=beyond if model.margins is None else model.margins + beyond)
             (low, high), (least, most) = spec.vs_range, needed[index]
@@ -154,20 +185,39 @@ class Interval:
             if model is not spec.model or not fits:
                 self.specs[index] = replace(spec, model=model, vs_range=padded[index])
 
+    @property
+    def _is_scheduled(self) -> bool:
+        return self.market.settings.transmission.voltage_control == "scheduled"
+
     def _replay(self, schedule: Schedule, actions_mw: list[Floats]) -> SystemState:
-        forecast = self.forecast
-        return solve_system(self.market, forecast.index, forecast.feeders, schedule, actions_mw, self.around, self.pool)
+        """If the voltages collapse at this dispatch, the state at one on the way there."""
+        known, solve = self.around, partial(solve_system, self.market, self.forecast.index, self.forecast.feeders)
+        with suppress(InfeasibleError):
+            return solve(schedule, actions_mw, known, self.pool)
+        for share in (0.7, 0.4, 0.2):
+            steps = zip(known.points, actions_mw, strict=True)
+            nearer = [point.action_mw + share * (action - point.action_mw) for point, action in steps]
+            with suppress(InfeasibleError):
+                return solve(known.schedule.towards(schedule, share), nearer, known, self.pool)
+        return known
 
     def _anchor(self, state: SystemState) -> None:
         self.around = state
         self.watched = np.union1d(self.watched, _sides_near_their_limit(self.market.grid, state.flow.voltages))
 
-    def _transmission_beyond(self, plan: IntervalPlan, state: SystemState) -> Floats:
-        """Set points are given, and waived limits are known to be exceeded, so neither counts."""
+    def _transmission_holds(self, plan: IntervalPlan, state: SystemState) -> bool:
         grid, voltages = self.market.grid, state.flow.voltages
-        vm_pu = np.where(state.flow.held, np.clip(voltages.vm_pu, grid.min_vm_pu, grid.max_vm_pu), voltages.vm_pu)
-        excess = excesses(grid, vm_pu, loading(grid, voltages))
-        return np.where((excess > tolerances(self.market, grid)) & ~plan.waived, excess, 0.0)
+        excess = excesses(grid, voltages.vm_pu, loading(grid, voltages))
+        return bool(((excess <= tolerances(self.market, grid)) | plan.waived).all())
+
+    def _transmission_is_close(self, plan: IntervalPlan, state: SystemState) -> bool:
+        """The losses are nearly right, and so is every limit that the model takes to bind."""
+        grid, model, actual = self.market.grid, plan.voltages, state.flow.voltages
+        expected = excesses(grid, model.vm_pu, loading(grid, model, plan.flows_mva))
+        error, tolerance = excesses(grid, actual.vm_pu, loading(grid, actual)) - expected, tolerances(self.market, grid)
+        binding = expected > -2 * tolerance
+        balanced = abs(state.imbalance_mw) <= IMBALANCE_SHARE * np.abs(plan.schedule.p_mw).sum()
+        return bool(balanced and (np.abs(error) <= 3 * tolerance)[binding].all())
 
     def _vs_ranges(self, padding: float) -> list[tuple[float, float]]:
         """For each feeder, the squared voltages to which taking or dropping offers could bring its bus.
@@ -176,13 +226,13 @@ class Interval:
         """
         market, grid, flow = self.market, self.market.grid, self.around.flow
         vs = flow.voltages.vs
-        if market.settings.transmission.voltage_control == "dispatched":
+        if not self._is_scheduled:
             low, high = np.minimum(grid.min_vm_pu**2, vs), np.maximum(grid.max_vm_pu**2, vs)
         else:
             swing = grid.at_buses(market.feeder_buses, np.array([own.reactive_swing_mvar for own in self.forecast.own]))
             reach = np.abs(voltage_changes(grid, decoupled(grid), flow.held, 1j * swing)[0])
-            width = np.where(flow.held, 0.0, reach + 1e-9 + padding)
-            low, high = vs - width, vs + width
+            width = np.where(flow.held, 0.0, reach + 1e-9 + padding + self._extra_width * (padding > 0))
+            low, high = np.maximum(vs - width, 0.1), vs + width
         return list(zip(low[market.feeder_buses].tolist(), high[market.feeder_buses].tolist(), strict=True))
 
 
@@ -192,16 +242,18 @@ class Verdict:
 
     beyond: list[Floats]
     accurate: list[bool]
-    transmission_beyond: Floats
-    balanced: bool
+    transmission_holds: bool
+    transmission_is_close: bool
+    reached: bool  # false if the voltages collapse at the plan, and the state is one on the way there
 
     @property
-    def transmission_agrees(self) -> bool:
-        return self.balanced and not self.transmission_beyond.any()
-
-    @property
-    def feeders_hold(self) -> bool:
-        return not any(beyond.any() for beyond in self.beyond)
+    def fault(self) -> str:
+        """What keeps the plan from being bound; nothing if it can be."""
+        if not self.reached:
+            return "the transmission grid's voltages still collapsed"
+        if any(beyond.any() for beyond in self.beyond):
+            return "a feeder still broke a limit in AC"
+        return "" if self.transmission_holds else "the transmission grid still broke a limit in AC"
 
 
 def tolerances(market: Market, grid: Grid) -> Floats:
@@ -209,6 +261,10 @@ def tolerances(market: Market, grid: Grid) -> Floats:
     replay = market.settings.replay
     by_kind = [replay.voltage_tolerance_pu, replay.loading_tolerance_percent / 100]
     return np.repeat(by_kind, [2 * grid.bus_count, len(grid.branches)])
+
+
+def _near(point: FeederPoint, other: FeederPoint) -> bool:
+    return np.allclose(point.action_mw, other.action_mw, rtol=0.05, atol=1e-3)
 
 
 def _feeder_errors(task: tuple[FeederModel, Floats, float, FeederPoint]) -> tuple[Floats, Floats]:

@@ -1,8 +1,10 @@
 """Clear the market on a rolling horizon: solve a window, bind its first interval, move on."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import count
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,6 +24,8 @@ from decomposition.highs import solve_linear
 from decomposition.problem import Solution
 from decomposition.progress import Control
 from networks.sensitivities import describe_limit
+
+Step = TypeVar("Step")
 
 ACCURACY_PASSES = 3  # after these, only a feeder that breaks a limit is a reason to solve again
 
@@ -96,7 +100,10 @@ class _Roller:
             binding.revise(state, binding.judge(self.plans[0], state), for_accuracy=True)
         best: Cleared | None = None
         for number in count(1):
-            window = Window(self.market, self.models(), self.previous)
+            try:
+                window = Window(self.market, self.models(), self.previous)
+            except _OutOfTimeError:
+                break
             solution = self.solve(window, self.control(first, f"pass {number}"))
             if solution.status == "infeasible":
                 self.escalate_or_give_up(first)
@@ -120,9 +127,7 @@ class _Roller:
             if solution.status == "stopped":
                 break
             if not self.revise(number, state, verdict):
-                self.accept(
-                    best, "" if verdict.feeders_hold else f"After {number} passes a feeder still broke a limit in AC"
-                )
+                self.accept(best, verdict.fault and f"After {number} passes {verdict.fault}")
                 return
         if best is None:
             raise _OutOfTimeError
@@ -130,11 +135,12 @@ class _Roller:
 
     def move_window(self, first: int) -> None:
         """Drop the interval that was bound, and give each new one its first linearization."""
-        if self.run.expired:
-            raise _OutOfTimeError
         self.intervals, self.plans, self.stages = self.intervals[1:], self.plans[1:], []
         indices = range(first + len(self.intervals), min(first + self.clearing.window, len(self.market.profiles)))
-        new = [Interval(self.market, self.forecast(index), self.clearing.scheme, self.run.pool) for index in indices]
+        new = [
+            Interval(self.market, self.forecast(index), self.clearing.scheme, self.run.pool)
+            for index in self.in_time(indices)
+        ]
         self.intervals += new
         if new:
             window = Window(self.market, [interval.transmission_alone() for interval in self.intervals], self.previous)
@@ -164,8 +170,14 @@ class _Roller:
     def models(self) -> list[IntervalModel]:
         return [
             interval.with_feeders() if interval in self.seen_intervals() else interval.as_anticipated()
-            for interval in self.intervals
+            for interval in self.in_time(self.intervals)
         ]
+
+    def in_time(self, steps: Iterable[Step]) -> Iterator[Step]:
+        for step in steps:
+            if self.run.expired:
+                raise _OutOfTimeError
+            yield step
 
     def seen_intervals(self) -> list[Interval]:
         """Those whose feeders are in the model. An exogenous TSO meets the real feeders only when it must."""
@@ -186,25 +198,24 @@ class _Roller:
         """Mend the model where the plans show it wrong. True if the window must be solved again."""
         with_plans = list(zip(self.intervals, self.plans, strict=True))
         seen = with_plans[: len(self.seen_intervals())]
-        # The proof holds only once no omitted limit is broken, so these do not count against the passes.
+        # The proof holds only once nothing left out of the model matters, so these passes are never too many.
         incomplete = sum(interval.watch(plan) for interval, plan in with_plans)
+        incomplete += sum(interval.widen(plan) for interval, plan in seen)
         incomplete += sum(interval.allow_last_resort() for interval, plan in seen if plan.uses_last_resort)
         if number >= self.market.settings.replay.max_passes:
             return bool(incomplete)
         for_accuracy = number < ACCURACY_PASSES
-        inaccurate = for_accuracy and not all(verdict.accurate)
-        inaccurate |= number < 2 * ACCURACY_PASSES and not verdict.transmission_agrees
-        missed = [(interval, plan) for interval, plan in seen[1:] if plan.misses_a_tie]
-        if verdict.feeders_hold and not (incomplete or inaccurate or missed or self.plans[0].misses_a_tie):
+        inaccurate = (for_accuracy and not all(verdict.accurate)) or (
+            not verdict.transmission_is_close and (number < 3 * ACCURACY_PASSES or self.plans[0].uses_last_resort)
+        )
+        if not (verdict.fault or incomplete or inaccurate):
             return False
         self.intervals[0].revise(state, verdict, for_accuracy=for_accuracy)
-        for interval, plan in missed:
-            later = interval.replay(plan)
-            interval.revise(later, interval.judge(plan, later), for_accuracy=for_accuracy)
         return True
 
     def escalate_or_give_up(self, first: int) -> None:
-        if not sum(interval.allow_last_resort() for interval in self.seen_intervals()):
+        held_back, self.intervals[0].radius_mw = math.isfinite(self.intervals[0].radius_mw), math.inf
+        if not held_back and not sum(interval.allow_last_resort() for interval in self.seen_intervals()):
             raise self.no_balance(first)
 
     def no_balance(self, first: int) -> InfeasibleError:

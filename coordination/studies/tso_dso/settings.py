@@ -26,7 +26,9 @@ class Transmission(Section):
     ratings_mva: dict[str, PositiveFloat] = Field({}, description='Single ratings, as in `{"109-110" = 20}`.')
     load_profile: str | None = Field(None, description="Column of the profiles that multiplies all loads.")
     load_scale: float = Field(1.0, ge=0, description="Factor on all loads.")
-    generation_profile: str | None = Field(None, description="Column that multiplies the static generators.")
+    generation_profile: str | None = Field(
+        None, description="Column that multiplies the static generators and storage."
+    )
     ramp_share_per_hour: PositiveFloat | None = Field(
         None, description="Each generator's ramp limit as a share of its `max_p_mw`; none by default."
     )
@@ -43,7 +45,9 @@ class FeederOptions(Section):
     scale: float = Field(1.0, gt=0, description="Size: the same per-unit network at this many times the power.")
     load_profile: str | None = Field(None, description="Column of the profiles that multiplies the loads.")
     load_scale: float = Field(1.0, ge=0, description="Factor on the loads alone.")
-    generation_profile: str | None = Field(None, description="Column that multiplies the static generators.")
+    generation_profile: str | None = Field(
+        None, description="Column that multiplies the static generators and storage."
+    )
     min_vm_pu: PositiveFloat | None = Field(None, description="Lowest voltage; by default each bus's own, or 0.9.")
     max_vm_pu: PositiveFloat | None = Field(None, description="Highest voltage; by default each bus's own, or 1.1.")
     tap_ratio: float = Field(1.0, ge=0.5, le=1.5, description="Head voltage over transmission voltage, in per unit.")
@@ -98,7 +102,7 @@ class LastResort(Section):
 class Replay(Section):
     voltage_tolerance_pu: float = Field(0.001, ge=1e-5, description="How far AC voltages may pass their limits.")
     loading_tolerance_percent: float = Field(0.5, ge=0.01, description="How far AC currents may pass theirs.")
-    max_passes: int = Field(12, ge=1, description="How often a window may be solved to get there.")
+    max_passes: int = Field(20, ge=1, description="How often a window may be solved to get there.")
 
 
 class Enumeration(Section):

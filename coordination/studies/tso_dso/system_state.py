@@ -12,7 +12,7 @@ from decomposition.errors import InfeasibleError
 from decomposition.pool import Pool
 from decomposition.problem import Floats
 from networks.grid import Complexes
-from networks.power_flow import DivergedError, PowerFlow, setpoints_pu, solve_within_reactive_limits
+from networks.power_flow import DivergedError, PowerFlow, allowed_setpoints_pu, solve_within_reactive_limits
 
 VOLTAGE_AGREEMENT_PU = 2e-5
 MOST_ROUNDS = 15
@@ -27,6 +27,9 @@ class Schedule:
     shed_mw: Floats
     curtailed_mw: Floats
     setpoints_pu: Floats
+
+    def towards(self, other: "Schedule", share: float) -> "Schedule":
+        return Schedule(**{name: own + share * (getattr(other, name) - own) for name, own in vars(self).items()})
 
     def injection_mva(self, market: Market, interval: int) -> Complexes:
         """By bus, without the feeders and without the generators' reactive power."""
@@ -109,7 +112,7 @@ def _merit_order_state(
             reserve_mw=np.zeros(len(market.reserve_buses)),
             shed_mw=shed_mw,
             curtailed_mw=np.zeros(grid.bus_count),
-            setpoints_pu=setpoints_pu(grid),
+            setpoints_pu=allowed_setpoints_pu(grid),
         )
         state = solve_system(market, interval, feeders, schedule, actions, state, pool)
         demand = float(schedule.p_mw.sum()) + state.imbalance_mw

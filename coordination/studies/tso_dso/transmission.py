@@ -13,8 +13,7 @@ from coordination.studies.tso_dso.system_state import Schedule, SystemState
 from decomposition.problem import Floats, Ints
 from networks import builders
 from networks.grid import Complexes
-from networks.linearization import LinearFlows, decoupled
-from networks.sensitivities import tightened
+from networks.linearization import LinearFlows
 
 # A limit gives way only where shedding this many MW would not buy one MVA, or one MILLI of squared voltage.
 WAIVER_IN_SHED_MW = 50.0
@@ -24,17 +23,18 @@ SETPOINT_COST_PER_MILLI = 1e-3
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GridInterval:
-    """The transmission level in one interval, anchored at the AC state ``around``.
+    """The transmission level in one interval, with its ``flows`` linearized at the AC state ``around``.
 
-    ``watched`` lists the polygon sides that are rows, and ``margins`` tighten the limits, by element of
-    ``LimitRows``. ``import_mva`` is the feeders' import by bus with every block at zero.
-    ``ties`` gives, for each feeder whose block follows the voltage, the vs at a rise of zero.
+    ``watched`` lists the polygon sides that are rows. Generators stay within ``radius_mw`` of that state.
+    ``import_mva`` is the feeders' import by bus with every block at zero. ``ties`` gives, for each feeder whose
+    block follows the voltage, the vs at a rise of zero.
     """
 
     index: int
     around: SystemState
+    flows: LinearFlows
     watched: Ints
-    margins: Floats
+    radius_mw: float
     import_mva: Complexes
     ties: dict[int, float]
 
@@ -43,22 +43,19 @@ def build_window(market: Market, window: Sequence[GridInterval], previous: Sched
     model = pyo.ConcreteModel()
     model.t = pyo.Block([interval.index for interval in window])
     for interval in window:
-        block, flows = model.t[interval.index], flows_of(market, interval.around)
+        block = model.t[interval.index]
         builders.add_voltages(block, market.grid)
         builders.add_generators(block, market.grid, market.curves)
+        builders.add_trust_region(block, market.grid, interval.around.schedule.p_mw, interval.radius_mw)
         add_reserves(block, market)
         add_last_resort(block, market, interval)
         add_voltage_control(block, market, interval)
-        add_power_balance(block, market, interval, flows)
-        add_network_limits(block, market, interval, flows)
+        add_power_balance(block, market, interval)
+        add_network_limits(block, market, interval)
         add_voltage_ties(block, market, interval)
     add_ramp_limits(model, market, previous)
     minimise_operating_cost(model, market)
     return model
-
-
-def flows_of(market: Market, around: SystemState) -> LinearFlows:
-    return decoupled(market.grid, around.flow.voltages)
 
 
 def add_reserves(block: pyo.Block, market: Market) -> None:
@@ -105,7 +102,7 @@ def add_voltage_control(block: pyo.Block, market: Market, interval: GridInterval
             block.q_mvar[unit].fix(limit[unit])
 
 
-def add_power_balance(block: pyo.Block, market: Market, interval: GridInterval, flows: LinearFlows) -> None:
+def add_power_balance(block: pyo.Block, market: Market, interval: GridInterval) -> None:
     """(4b) to (4d). The blocks add their change of import to these rows."""
     load, own = market.load_mva(interval.index), market.generation_mva(interval.index)
     supply_p, supply_q = builders.generator_supply(block, market.grid)
@@ -115,16 +112,16 @@ def add_power_balance(block: pyo.Block, market: Market, interval: GridInterval, 
         terms += [(bus, power[bus], variable) for bus, variable in variables.items()]
     for bus, power, amount in terms:
         supply_p[bus], supply_q[bus] = supply_p[bus] + power.real * amount, supply_q[bus] + power.imag * amount
-    builders.add_power_balance(block, market.grid, flows, supply_p, supply_q)
+    builders.add_power_balance(block, market.grid, interval.flows, supply_p, supply_q)
 
 
-def add_network_limits(block: pyo.Block, market: Market, interval: GridInterval, flows: LinearFlows) -> None:
-    grid = tightened(market.grid, interval.margins)
+def add_network_limits(block: pyo.Block, market: Market, interval: GridInterval) -> None:
+    grid = market.grid
     free = np.array([bus for bus, vs in block.vs.items() if not vs.fixed], dtype=np.int64)
     block.overload_mva = pyo.Var(pyo.NonNegativeIntegers, dense=False, within=pyo.NonNegativeReals)
     block.voltage_excess = pyo.Var(free.tolist(), within=pyo.NonNegativeReals)
     builders.add_voltage_limits(block, grid, free, lambda bus: block.voltage_excess[bus] / MILLI)
-    builders.add_branch_limits(block, grid, flows, interval.watched, lambda branch: block.overload_mva[branch])
+    builders.add_branch_limits(block, grid, interval.flows, interval.watched, lambda branch: block.overload_mva[branch])
 
 
 def add_voltage_ties(block: pyo.Block, market: Market, interval: GridInterval) -> None:

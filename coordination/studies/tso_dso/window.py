@@ -10,16 +10,16 @@ from coordination.studies.tso_dso.feeder import MILLI, NEGLIGIBLE_MW
 from coordination.studies.tso_dso.feeder_blocks import FeederBlock
 from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.system_state import Schedule, SystemState
-from coordination.studies.tso_dso.transmission import GridInterval, build_window, by_index, flows_of
+from coordination.studies.tso_dso.transmission import GridInterval, build_window, by_index
 from decomposition.bilevel.enumeration import Switch
 from decomposition.bilevel.problem import BilevelProblem, Block, BlockProblem
 from decomposition.from_pyomo import compile_model
 from decomposition.problem import Bools, Floats, Ints
 from networks import builders
 from networks.grid import Complexes
-from networks.linearization import Voltages
+from networks.linearization import LinearFlows, Voltages
 from networks.polygon import Polygons
-from networks.power_flow import setpoints_pu
+from networks.power_flow import allowed_setpoints_pu
 from networks.sensitivities import describe_limit
 
 CAUSE_SHARE = 0.2  # a limit causes shedding if its dual is this share of the price of last resort
@@ -34,19 +34,24 @@ class IntervalModel:
 
     index: int
     around: SystemState
+    flows: LinearFlows
     watched: Ints
-    margins: Floats
+    radius_mw: float
     blocks: Sequence[FeederBlock] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class FeederPlan:
-    """What each operator takes of each lever, and what the model expects at the connection."""
+    """What each operator takes of each lever, and what the model expects at the connection.
+
+    ``cramped`` says that the voltage is at an end of the block's range, which may then be holding the plan back.
+    """
 
     tso_mw: Floats
     dso_mw: Floats
     bus_vm_pu: float
     import_mva: complex
+    cramped: bool
 
     @property
     def action_mw(self) -> Floats:
@@ -70,7 +75,6 @@ class IntervalPlan:
     waived: Bools
     dear_limits: list[str]
     broken_sides: Ints
-    misses_a_tie: bool
     generation_cost: float
     reserve_cost: float
     last_resort_cost: float
@@ -123,8 +127,9 @@ class Window:
         return GridInterval(
             index=interval.index,
             around=interval.around,
+            flows=interval.flows,
             watched=interval.watched,
-            margins=interval.margins,
+            radius_mw=interval.radius_mw,
             import_mva=self.market.grid.at_buses(self.market.feeder_buses, imports),
             ties={feeder: block.bus_vs for feeder, block in enumerate(interval.blocks) if block.follows_voltage},
         )
@@ -141,7 +146,7 @@ class Window:
 
     def _plan(self, interval: IntervalModel, feeders: list[FeederPlan], duals: Floats) -> IntervalPlan:
         market, grid, model = self.market, self.market.grid, self._model.t[interval.index]
-        voltages, flows = builders.voltages_of(model), flows_of(market, interval.around)
+        voltages, flows = builders.voltages_of(model), interval.flows
         flows_mva, polygons = flows.at(grid, voltages), Polygons.of(grid, flows.vm_pu)
         broken = np.flatnonzero(polygons.left_side(flows_mva, voltages.vs) > polygons.constant + 1e-6)
         dispatched = market.settings.transmission.voltage_control == "dispatched"
@@ -155,7 +160,7 @@ class Window:
                 reserve_mw=builders.values_of(model.reserve_mw),
                 shed_mw=by_index(model.shed_mw, grid.bus_count),
                 curtailed_mw=by_index(model.curtailed_mw, grid.bus_count),
-                setpoints_pu=voltages.vm_pu if dispatched else setpoints_pu(grid),
+                setpoints_pu=voltages.vm_pu if dispatched else allowed_setpoints_pu(grid),
             ),
             feeders=feeders,
             voltages=voltages,
@@ -165,7 +170,6 @@ class Window:
             waived=np.concatenate([off_limits & low, off_limits & ~low, overloaded]),
             dear_limits=self._dear_limits(model, polygons, duals),
             broken_sides=np.setdiff1d(broken, interval.watched),
-            misses_a_tie=bool(builders.values_of(model.tie_miss).sum() > 1e-6),
             generation_cost=market.hours * pyo.value(model.generation_cost),
             reserve_cost=market.hours * pyo.value(model.reserve_cost),
             last_resort_cost=market.hours * pyo.value(model.last_resort_cost),
@@ -184,4 +188,6 @@ class Window:
 
 
 def _feeder_plan(block: FeederBlock, x: Floats) -> FeederPlan:
-    return FeederPlan(*block.purchases(x), block.bus_vm_pu(x), complex(block.import_mva + block.import_slope @ x))
+    return FeederPlan(
+        *block.purchases(x), block.bus_vm_pu(x), complex(block.import_mva + block.import_slope @ x), block.is_cramped(x)
+    )

@@ -131,3 +131,37 @@ def test_live_networks_are_not_changed():
     before = pp.to_json(grid), pp.to_json(feeder)
     solved(by_hand({"transmission.network": grid, "feeders.named.F.network": feeder, "feeders.scale": 1.1}))
     assert (pp.to_json(grid), pp.to_json(feeder)) == before
+
+
+def test_shedding_may_move_the_voltage_far_beyond_what_offers_could():
+    grid, feeder = two_bus_grid(rating_mva=30.0), one_line_feeder(load_mw=40.0, rating_mva=100.0)
+    grid.line["x_ohm_per_km"], feeder.load["q_mvar"] = 40.0, 20.0
+    keys = {"transmission.network": grid, "transmission.load_scale": 0.0, "feeders.named.F.network": feeder}
+    result = solved(by_hand(keys | {"offers": None}))
+    assert result.status == "optimal"
+    assert result.metrics["transmission_loading_percent"] == pytest.approx(100, abs=1)
+
+
+@pytest.mark.parametrize("load_scale", [2.2, 2.5, 3.0, 3.5])
+def test_overloaded_grid_sheds_only_until_its_limits_hold(load_scale):
+    keys = {"transmission.network": "ieee9", "feeders.named.F.bus": 5, "transmission.load_scale": load_scale}
+    result = solved(by_hand(keys))
+    assert result.status == "optimal"
+    assert all(result.summary["checks"].values())
+    # pandapower's power flow serves 498 MW within the limits when all loads are scaled alike.
+    assert 315 * load_scale + 10 - result.metrics["shed_mwh"] > 498
+    assert result.tables["voltages"].query("network == 'transmission'").vm_pu.min() == pytest.approx(0.9, abs=0.005)
+
+
+def test_set_point_beyond_its_bus_limit_is_held_at_the_limit():
+    result = solved(by_hand({"transmission.network": "ieee39", "feeders.named.F.bus": 4}))
+    assert result.tables["voltages"].query("network == 'transmission' and bus == 36").vm_pu.item() == pytest.approx(
+        1.06
+    )
+    assert all(result.summary["checks"].values())
+
+
+def test_line_without_reactance_is_replayed():
+    feeder = one_line_feeder()
+    feeder.line[["r_ohm_per_km", "x_ohm_per_km"]] = [0.01, 0.0]
+    assert all(solved(by_hand({"feeders.named.F.network": feeder})).summary["checks"].values())
