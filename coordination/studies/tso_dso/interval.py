@@ -62,6 +62,7 @@ class Interval:
         self.around = replace(forecast.before, points=[response.point for response in forecast.own])
         self.watched = _sides_near_their_limit(market.grid, self.around.flow.voltages)
         self.radius_mw = np.inf
+        self.margins: Floats = np.zeros(2 * market.grid.bus_count + len(market.grid.branches))
         self.specs: list[BlockSpec] = []
         self.last_resort = False
         self._blocks: dict[BlockSpec, FeederBlock] = {}
@@ -71,7 +72,7 @@ class Interval:
 
     def transmission_alone(self) -> IntervalModel:
         flows = self._linearize(self.market.grid, self.around.flow.voltages)
-        return IntervalModel(self.forecast.index, self.around, flows, self.watched, self.radius_mw)
+        return IntervalModel(self.forecast.index, self.around, flows, self.watched, self.radius_mw, self.margins)
 
     def as_anticipated(self) -> IntervalModel:
         blocks = [
@@ -153,18 +154,22 @@ class Interval:
             accurate.append(bool((error <= tolerance).all()))
         reached = state.schedule is plan.schedule
         return Verdict(
-            beyond, accurate, self._transmission_holds(plan, state), self._transmission_is_close(plan, state), reached
+            beyond, accurate, self._transmission_beyond(plan, state), self._transmission_is_close(plan, state), reached
         )
 
     def revise(self, state: SystemState, verdict: "Verdict", *, for_accuracy: bool) -> None:
         """Anchor at this AC state. Feeders that break a limit, or if asked are inaccurate, get a new model."""
         last = self.around
         self._anchor(state)
-        unsettled = not (verdict.transmission_holds and verdict.transmission_is_close)
+        unsettled = verdict.transmission_beyond.any() or not verdict.transmission_is_close
         if unsettled and self._linearize is taylor:
             # Successive LPs swing between vertices unless their steps shrink.
             step = float(np.abs(state.schedule.p_mw - last.schedule.p_mw).max())
-            self.radius_mw = min(self.radius_mw, max(step / 2, IMBALANCE_SHARE * np.abs(state.schedule.p_mw).sum()))
+            least = IMBALANCE_SHARE * float(np.abs(state.schedule.p_mw).sum())
+            if self.radius_mw <= least:
+                # The generators are at rest, so it is the feeders that swing.
+                self.margins = self.margins + verdict.transmission_beyond
+            self.radius_mw = min(self.radius_mw, max(min(self.radius_mw, step) / 2, least * 0.9))
         if not verdict.reached or (unsettled and not for_accuracy):
             # Under heavy load active power moves the voltages, which the decoupled model cannot see.
             self._linearize = taylor
@@ -205,10 +210,10 @@ class Interval:
         self.around = state
         self.watched = np.union1d(self.watched, _sides_near_their_limit(self.market.grid, state.flow.voltages))
 
-    def _transmission_holds(self, plan: IntervalPlan, state: SystemState) -> bool:
+    def _transmission_beyond(self, plan: IntervalPlan, state: SystemState) -> Floats:
         grid, voltages = self.market.grid, state.flow.voltages
         excess = excesses(grid, voltages.vm_pu, loading(grid, voltages))
-        return bool(((excess <= tolerances(self.market, grid)) | plan.waived).all())
+        return np.where((excess <= tolerances(self.market, grid)) | plan.waived, 0.0, excess)
 
     def _transmission_is_close(self, plan: IntervalPlan, state: SystemState) -> bool:
         """The losses are nearly right, and so is every limit that the model takes to bind."""
@@ -242,7 +247,7 @@ class Verdict:
 
     beyond: list[Floats]
     accurate: list[bool]
-    transmission_holds: bool
+    transmission_beyond: Floats
     transmission_is_close: bool
     reached: bool  # false if the voltages collapse at the plan, and the state is one on the way there
 
@@ -253,7 +258,7 @@ class Verdict:
             return "the transmission grid's voltages still collapsed"
         if any(beyond.any() for beyond in self.beyond):
             return "a feeder still broke a limit in AC"
-        return "" if self.transmission_holds else "the transmission grid still broke a limit in AC"
+        return "the transmission grid still broke a limit in AC" if self.transmission_beyond.any() else ""
 
 
 def tolerances(market: Market, grid: Grid) -> Floats:

@@ -14,6 +14,7 @@ from decomposition.problem import Floats, Ints
 from networks import builders
 from networks.grid import Complexes
 from networks.linearization import LinearFlows
+from networks.sensitivities import tightened
 
 # A limit gives way only where shedding this many MW would not buy one MVA, or one MILLI of squared voltage.
 WAIVER_IN_SHED_MW = 50.0
@@ -25,7 +26,8 @@ SETPOINT_COST_PER_MILLI = 1e-3
 class GridInterval:
     """The transmission level in one interval, with its ``flows`` linearized at the AC state ``around``.
 
-    ``watched`` lists the polygon sides that are rows. Generators stay within ``radius_mw`` of that state.
+    ``watched`` lists the polygon sides that are rows, and ``margins`` tighten the limits, by element of
+    ``LimitRows``. Generators stay within ``radius_mw`` of that state.
     ``import_mva`` is the feeders' import by bus with every block at zero. ``ties`` gives, for each feeder whose
     block follows the voltage, the vs at a rise of zero.
     """
@@ -35,6 +37,7 @@ class GridInterval:
     flows: LinearFlows
     watched: Ints
     radius_mw: float
+    margins: Floats
     import_mva: Complexes
     ties: dict[int, float]
 
@@ -116,7 +119,7 @@ def add_power_balance(block: pyo.Block, market: Market, interval: GridInterval) 
 
 
 def add_network_limits(block: pyo.Block, market: Market, interval: GridInterval) -> None:
-    grid = market.grid
+    grid = tightened(market.grid, interval.margins)
     free = np.array([bus for bus, vs in block.vs.items() if not vs.fixed], dtype=np.int64)
     block.overload_mva = pyo.Var(pyo.NonNegativeIntegers, dense=False, within=pyo.NonNegativeReals)
     block.voltage_excess = pyo.Var(free.tolist(), within=pyo.NonNegativeReals)

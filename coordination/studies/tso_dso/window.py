@@ -37,6 +37,7 @@ class IntervalModel:
     flows: LinearFlows
     watched: Ints
     radius_mw: float
+    margins: Floats
     blocks: Sequence[FeederBlock] = ()
 
 
@@ -130,6 +131,7 @@ class Window:
             flows=interval.flows,
             watched=interval.watched,
             radius_mw=interval.radius_mw,
+            margins=interval.margins,
             import_mva=self.market.grid.at_buses(self.market.feeder_buses, imports),
             ties={feeder: block.bus_vs for feeder, block in enumerate(interval.blocks) if block.follows_voltage},
         )
