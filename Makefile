@@ -17,6 +17,7 @@ lint: .venv/installed-dev
 
 benchmarks: .venv/installed-dev
 	$(BIN)/python -m benchmarks.market
+	$(BIN)/python -m benchmarks.fleet
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

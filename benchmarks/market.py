@@ -3,12 +3,10 @@
 python -m benchmarks.market [scip] [scale]
 """
 
-import sys
-import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.measure import hardware, run_case, verdict
+from benchmarks.measure import run_case, run_parts, verdict
 from benchmarks.scip import solve_with_scip
 from decomposition import Control, read_bilevel, solve_bilevel
 
@@ -54,8 +52,4 @@ def scaling(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"scip": against_scip, "scale": scaling}
-    print(hardware())
-    with tempfile.TemporaryDirectory() as scratch:
-        for name in sys.argv[1:] or parts:
-            parts[name](Path(scratch))
+    run_parts({"scip": against_scip, "scale": scaling})

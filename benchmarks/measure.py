@@ -5,7 +5,9 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,7 +30,7 @@ class Measured:
         return float(self.summary["seconds"])
 
 
-def run_case(case: str, out: Path, keys: dict[str, Any], workers: int = 0, export: bool = False) -> Measured:
+def run_case(case: str, out: Path, keys: dict[str, Any], workers: int | str = 0, export: bool = False) -> Measured:
     command = [sys.executable, "-m", "coordination", "run", case, "--out", str(out), "--workers", str(workers)]
     command += [f"--set={key}={value}" for key, value in keys.items()] + ["--export"] * export
     process, peak = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL), 0
@@ -53,9 +55,13 @@ def _resident_bytes(process: psutil.Process) -> int:
     return total
 
 
-def hardware() -> str:
+def run_parts(parts: dict[str, Callable[[Path], None]]) -> None:
+    """Run the parts named on the command line, or all, each with a scratch folder."""
     memory = psutil.virtual_memory().total / 2**30
-    return f"{os.cpu_count()} cores, {memory:.0f} GiB, {platform.machine()}, Python {platform.python_version()}"
+    print(f"{os.cpu_count()} cores, {memory:.0f} GiB, {platform.machine()}, Python {platform.python_version()}")
+    for name in sys.argv[1:] or parts:
+        with tempfile.TemporaryDirectory() as scratch:
+            parts[name](Path(scratch))
 
 
 def verdict(what: str, measured: str, target: str, met: bool) -> None:

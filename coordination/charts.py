@@ -27,7 +27,7 @@ def chart(title: str, x_title: str, y_title: str, **layout: Any) -> go.Figure:
             "colorway": [BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY],
             "title": {"text": as_label(title), "x": 0.01, "font": {"size": 15}},
             "font": {"family": "system-ui, sans-serif", "color": "#1c2733"},
-            "xaxis": {"title": {"text": x_title}, **axis},
+            "xaxis": {"title": {"text": x_title}, "nticks": 9, **axis},
             "yaxis": {"title": {"text": y_title}, **axis},
             "legend": {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"},
             "margin": {"l": 60, "r": 15, "t": 45, "b": 70},
@@ -39,6 +39,12 @@ def chart(title: str, x_title: str, y_title: str, **layout: Any) -> go.Figure:
 def as_label(name: str) -> str:
     """Plotly reads tags in labels, and users' names must stay text."""
     return html.escape(name, quote=False)
+
+
+def clock_labels(times: pd.Series) -> list[str]:
+    """Times of day alone, unless one would stand twice."""
+    clock = times.str[11:16]
+    return (clock if clock.is_unique else times).tolist()
 
 
 def bounds_chart(title: str, iterations: pd.DataFrame) -> go.Figure:

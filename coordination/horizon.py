@@ -1,21 +1,23 @@
 """The intervals of a study, and users' time series on them."""
 
+from bisect import bisect_right
 from collections.abc import Callable
-from dataclasses import dataclass
-from datetime import date, datetime, time
-from itertools import pairwise
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, time
+from itertools import accumulate, pairwise
 from typing import Annotated, Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from coordination.files import InputFile
 from coordination.schema import Section
 from coordination.tables import Table, column_key
 from coordination.words import counted, did_you_mean
 from decomposition.errors import InputError
-from decomposition.problem import Floats
+from decomposition.problem import Floats, Ints
 
 _DAYS = ("%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d %b %Y")
 _CLOCKS = (" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
@@ -30,73 +32,149 @@ def _moment(value: Any) -> Any:
         raise ValueError(f'"{value}" is no date and time. Write it like 2016-07-25T10:00.') from None
 
 
+def _zone(name: str) -> str:
+    try:
+        return ZoneInfo(name).key
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f'"{name}" is no time zone. Write it like "Europe/Berlin".') from None
+
+
 class Horizon(Section):
     start: Annotated[datetime, BeforeValidator(_moment)] | None = Field(
         None, description="Start of the first interval; by default the first time in the profiles."
     )
-    intervals: int = Field(1, ge=1, le=100_000, description="How many intervals are binding.")
-    window: int = Field(1, ge=1, le=1_000, description="How many intervals each solve looks at.")
+    intervals: int | None = Field(None, ge=1, le=100_000, description="How many intervals are binding.")
+    days: int | None = Field(None, ge=1, le=3660, description="The same in calendar days, if `intervals` is not set.")
     interval_minutes: int = Field(60, ge=1, le=1440, description="Length of an interval.")
+    time_zone: Annotated[str, AfterValidator(_zone)] | None = Field(
+        None, description="Zone of the results, and of all times that have no UTC offset, such as `Europe/Berlin`."
+    )
 
     @property
     def hours(self) -> float:
         return self.interval_minutes / 60
 
 
+class RollingHorizon(Horizon):
+    window: int = Field(1, ge=1, le=1_000, description="How many intervals each solve looks at.")
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """A table, and for each interval the rows that make it up."""
+
+    table: Table
+    rows: Ints
+
+
 @dataclass(frozen=True, eq=False)
 class Profiles:
-    """Time series on the horizon. They reach as far as the last window does, or as the table if it is shorter."""
+    """Time series on the horizon. The first ``binding`` intervals count; any others are only looked ahead to."""
 
     times: list[datetime]
-    names: list[str]
-    _read: Callable[[str], Floats]
+    binding: int
+    _sources: dict[str, _Source]
+    _read: dict[tuple[str, bool], Floats] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.times)
 
+    @property
+    def names(self) -> list[str]:
+        return list(self._sources)
+
+    @property
+    def clock_hours(self) -> Floats:
+        """The time of day at which each interval starts."""
+        return np.array([moment.hour + moment.minute / 60 for moment in self.times])
+
     def label(self, interval: int) -> str:
         return self.times[interval].isoformat(sep=" ", timespec="minutes")
 
-    def series(self, name: str | None, place: str) -> Floats:
+    def series(self, name: str | None, place: str, *, signed: bool = False) -> Floats:
         """The named column, or ones for no name. ``place`` is the key or cell that asks for it."""
         if not name:
             return np.ones(len(self))
-        if column_key(name) not in self.names:
+        key = column_key(name)
+        if key not in self._sources:
             raise InputError(f'{place}: the profiles have no column "{name}".{did_you_mean(name, self.names)}')
-        return self._read(column_key(name))
-
-
-def read_profiles(file: InputFile | None, horizon: Horizon) -> Profiles:
-    """Finer rows are averaged over an interval, and a coarser row holds for each interval in it."""
-    wanted, length = horizon.intervals + horizon.window - 1, pd.Timedelta(minutes=horizon.interval_minutes)
-    if file is None:
-        start = horizon.start or datetime(2000, 1, 1)
-        return Profiles([start + index * length for index in range(wanted)], [], lambda _: np.ones(wanted))
-    table = Table(file, required=["time"])
-    times = _times(table)
-    step = _step(table, times) if len(times) > 1 else length
-    unit = min(step, length)
-    if max(step, length) % unit:
-        raise InputError(f"{file.place}: rows {step} apart do not fit intervals of {horizon.interval_minutes} minutes.")
-    first = _offset_of_start(file, times, horizon, unit)
-    count = min(wanted, (len(times) * step - first) // length)
-    if count < horizon.intervals:
-        raise InputError(
-            f"{file.place}: ends at {times[-1]}, which covers {counted(max(count, 0), 'interval')} from the start. "
-            f"horizon.intervals asks for {horizon.intervals}."
-        )
-    rows = ((first // unit + np.arange(count * (length // unit))) // (step // unit)).reshape(count, -1)
-    used = range(rows[0, 0], rows[-1, -1] + 1)
-    columns: dict[str, Floats] = {}
-
-    def read(name: str) -> Floats:
-        if name not in columns:
-            columns[name] = table.numbers(name, least=0.0, rows=used)[rows - used.start].mean(axis=1)
+        if (key, signed) not in self._read:
+            table, rows = self._sources[key].table, self._sources[key].rows[: len(self)]
+            used = range(rows[0, 0], rows[-1, -1] + 1)
+            values = table.numbers(key, least=-np.inf if signed else 0.0, rows=used)
             table.raise_faults()
-        return columns[name]
+            self._read[key, signed] = values[rows - used.start].mean(axis=1)
+        return self._read[key, signed]
 
-    starts = [times[row] + (first + index * length - row * step) for index, row in enumerate(rows[:, 0].tolist())]
-    return Profiles(starts, [name for name in table.headers if name not in ("", "time")], read)
+
+def read_profiles(file: InputFile | None, horizon: Horizon, also: InputFile | None = None) -> Profiles:
+    """Finer rows are averaged over an interval, and a coarser row holds for each interval in it.
+
+    Windows shorten where a table ends. The columns of ``also`` join those of ``file``, on the same instants.
+    """
+    zone = ZoneInfo(horizon.time_zone) if horizon.time_zone else None
+    length = pd.Timedelta(minutes=horizon.interval_minutes)
+    tables = [Table(source, required=["time"]) for source in (file, also) if source is not None]
+    stamps = [_in_zone(_times(table), zone) for table in tables]
+    start = _start(horizon.start, stamps[0] if stamps else [datetime(2000, 1, 1)], zone)
+    end = pd.Timestamp(start).tz_convert(zone) if zone else pd.Timestamp(start)
+    binding = horizon.intervals or max((end + pd.DateOffset(days=horizon.days or 0) - start) // length, 1)
+    count = binding + (horizon.window - 1 if isinstance(horizon, RollingHorizon) else 0)
+    sources: dict[str, _Source] = {}
+    for table, times in zip(tables, stamps, strict=True):
+        rows = _rows_by_interval(table, times, start, length, binding, count)
+        count = len(rows)
+        for name in sorted(set(table.headers) - {"", "time"}, key=table.headers.index):
+            if sources.setdefault(name, _Source(table, rows)).table is not table:
+                raise InputError(f"{table.place}: column {name} is also in {tables[0].place}. Keep one of them.")
+    starts = [start + index * length for index in range(count)]
+    if start.tzinfo is not None:
+        # Without a zone, the table's own offsets give the local clock.
+        known = stamps[0] if stamps else [start]
+        starts = [moment.astimezone(zone or known[max(bisect_right(known, moment) - 1, 0)].tzinfo) for moment in starts]
+    return Profiles(starts, binding, sources)
+
+
+def _in_zone(times: list[datetime], zone: ZoneInfo | None) -> list[datetime]:
+    """Times without an offset get the zone's. An hour that comes twice is the later one the second time."""
+    if zone is None or times[0].tzinfo is not None:
+        return times
+    latest = accumulate(times[:-1], max, initial=datetime.min)
+    local = (moment.replace(tzinfo=zone, fold=moment <= seen) for moment, seen in zip(times, latest, strict=True))
+    return [moment.astimezone(UTC) for moment in local]
+
+
+def _start(given: datetime | None, times: list[datetime], zone: ZoneInfo | None) -> datetime:
+    start = given or times[0]
+    if start.tzinfo is None and zone is None and times[0].tzinfo is not None:
+        # A start without an offset is on the table's own clock.
+        nearest = min(times, key=lambda moment: abs(moment.replace(tzinfo=None) - start))
+        return start.replace(tzinfo=nearest.tzinfo)
+    return _in_zone([start], zone)[0]
+
+
+def _rows_by_interval(
+    table: Table, times: list[datetime], start: datetime, length: pd.Timedelta, binding: int, wanted: int
+) -> Ints:
+    if (start.tzinfo is None) != (times[0].tzinfo is None):
+        raise InputError(
+            f"{table.place}: its times and the horizon's start do not both have a UTC offset. Set horizon.time_zone."
+        )
+    step = _step(table, times) if len(times) > 1 else length
+    unit, first = min(step, length), pd.Timedelta(start - times[0])
+    if max(step, length) % unit:
+        raise InputError(
+            f"{table.place}: rows {step} apart do not fit intervals of {length.total_seconds() / 60:g} minutes."
+        )
+    if first < pd.Timedelta(0) or first % unit:
+        raise InputError(f"horizon.start: no row of {table.place} starts at {start}. Its first is at {times[0]}.")
+    count = min(wanted, (len(times) * step - first) // length)
+    if count < binding:
+        raise InputError(
+            f"{table.place}: ends at {times[-1]}, which covers {counted(max(count, 0), 'interval')} from the start. "
+            f"The horizon asks for {binding}."
+        )
+    return ((first // unit + np.arange(count * (length // unit))) // (step // unit)).reshape(count, -1)
 
 
 def _times(table: Table) -> list[datetime]:
@@ -139,21 +217,7 @@ def _step(table: Table, times: list[datetime]) -> pd.Timedelta:
     steps = pd.Series([later - earlier for earlier, later in pairwise(times)])
     usual = steps.mode().max()
     for row in steps.index[(steps != usual) | (steps <= pd.Timedelta(0))]:
-        advice = "Rows must rise in equal steps; around a clock change, give UTC offsets."
+        advice = "Rows must rise in equal steps; around a clock change, give UTC offsets or horizon.time_zone."
         table.fault(row + 1, "time", f"{times[row + 1]} follows {times[row]}. {advice}")
     table.raise_faults()
     return usual
-
-
-def _offset_of_start(file: InputFile, times: list[datetime], horizon: Horizon, unit: pd.Timedelta) -> pd.Timedelta:
-    start = horizon.start or times[0]
-    if start.tzinfo is None and times[0].tzinfo is not None:
-        # A start without an offset is on the table's own clock.
-        nearest = min(times, key=lambda moment: abs(moment.replace(tzinfo=None) - start))
-        start = start.replace(tzinfo=nearest.tzinfo)
-    if start.tzinfo is not None and times[0].tzinfo is None:
-        raise InputError(f"horizon.start: has a UTC offset, but the times in {file.place} have none.")
-    offset = pd.Timedelta(start - times[0])
-    if offset < pd.Timedelta(0) or offset % unit:
-        raise InputError(f"horizon.start: no row of {file.place} starts at {start}. Its first is at {times[0]}.")
-    return offset

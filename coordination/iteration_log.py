@@ -17,7 +17,8 @@ _LINE = "{:<44} {:>9} {:>8} {:>15} {:>15} {:>11}"
 class IterationLog:
     """Keeps every iteration, and logs at most one a second, and the last of each stage."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, quiet: bool = False) -> None:
+        self._quiet = quiet
         self._rows: list[tuple[str, int, float, float, float]] = []
         self._started = self._logged_at = time.perf_counter()
         self._logged = 0
@@ -35,7 +36,7 @@ class IterationLog:
         return record
 
     def flush(self) -> None:
-        if self._logged == len(self._rows):
+        if self._quiet or self._logged == len(self._rows):
             return
         if not self._logged:
             logger.info(_LINE.format("stage", "iteration", "seconds", "bound", "best", "gap"))

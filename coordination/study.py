@@ -18,6 +18,7 @@ from decomposition.progress import Control
 # Each study's module holds its STUDY, and is imported only when a case asks for it.
 STUDIES = {
     "tso-dso": "coordination.studies.tso_dso.study",
+    "fleet": "coordination.studies.fleet.study",
     "bilevel": "coordination.studies.bilevel",
 }
 

@@ -6,7 +6,7 @@ import io
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -96,18 +96,30 @@ class Table:
         return words
 
     def numbers(
-        self, column: str, *, least: float = -math.inf, above: float = -math.inf, rows: range | None = None
+        self,
+        column: str,
+        *,
+        least: float = -math.inf,
+        above: float = -math.inf,
+        most: float = math.inf,
+        default: float | None = None,
+        rows: Iterable[int] | None = None,
     ) -> Floats:
-        """The column's numbers, or only those of ``rows``, so that a gap elsewhere does no harm."""
+        """The column's numbers, or only those of ``rows``. Empty cells are faults unless there is a default."""
         cells, values = self.text(column, optional=True), []
         for row in range(len(self)) if rows is None else rows:
-            values.append(self._number(row, column, cells[row]))
-            if values[-1] < least or values[-1] <= above:
-                self.fault(
-                    row,
-                    column,
-                    f"{cells[row]} is not {f'at least {least:g}' if least > above else f'above {above:g}'}.",
+            value = self._number(row, column, cells[row]) if cells[row] or default is None else default
+            if value < least or value <= above or value > most:
+                rule = (
+                    f"at most {most:g}"
+                    if value > most
+                    else f"at least {least:g}"
+                    if value < least
+                    else f"above {above:g}"
                 )
+                self.fault(row, column, f"{cells[row]} is not {rule}.")
+                value = math.nan
+            values.append(value)
         return np.array(values, dtype=float)
 
     def whole_numbers(self, column: str) -> list[int | None]:

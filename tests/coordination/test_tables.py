@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from coordination import InputError
 from coordination.files import InputFile
-from coordination.horizon import Horizon, read_profiles
+from coordination.horizon import RollingHorizon, read_profiles
 from coordination.tables import Table
 
 CLEAN = "name,p_mw\nMühle,1.5\nb,20\n"
@@ -80,7 +80,7 @@ def test_damaged_tables_give_values_or_a_clear_error(text):
 
 def profiles(times, **horizon):
     rows = "".join(f"{time},{row}\n" for row, time in enumerate(times))
-    return read_profiles(file("time,load\n" + rows), Horizon(**horizon))
+    return read_profiles(file("time,load\n" + rows), RollingHorizon(**horizon))
 
 
 @pytest.mark.parametrize(

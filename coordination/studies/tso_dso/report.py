@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from coordination.charts import BLUE, GREEN, GREY, ORANGE, RED, SKY, as_label, bounds_chart, chart
+from coordination.charts import BLUE, GREEN, GREY, ORANGE, RED, SKY, as_label, bounds_chart, chart, clock_labels
 from coordination.report import Check, Part, Report
 from coordination.studies.tso_dso.checks import TRANSMISSION
 from coordination.studies.tso_dso.market import Market
@@ -73,11 +73,6 @@ def _answer(market: Market, clearing: Clearing, tables: Tables, metrics: Mapping
     return sentences
 
 
-def _clock(times: pd.Series) -> list[str]:
-    """Times of day alone, if they all fall on one day."""
-    return (times.str[11:16] if times.str[:10].nunique() == 1 else times).tolist()
-
-
 def _purchases(tables: Tables, hours: float) -> Part:
     activations, times = tables["activations"], tables["intervals"].time
     figure = chart("Flexibility bought (turn-up below zero)", "", "MW", barmode="relative", xaxis_type="category")
@@ -85,12 +80,12 @@ def _purchases(tables: Tables, hours: float) -> Part:
     for (buyer, direction), rows in activations.groupby(["buyer", "direction"]):
         p_mw = rows.groupby("time").p_mw.sum().reindex(times, fill_value=0.0) * (1 if direction == "down" else -1)
         colour = colours.get((buyer, direction), colours[direction])
-        figure.add_bar(x=_clock(times), y=p_mw.tolist(), name=f"{buyer} turn-{direction}", marker_color=colour)
+        figure.add_bar(x=clock_labels(times), y=p_mw.tolist(), name=f"{buyer} turn-{direction}", marker_color=colour)
     figure.update_layout(showlegend=True)
     spread = tables["prices"].groupby("time").price_per_mwh.agg(["min", "median", "max"]).reindex(times)
     prices = chart("Nodal prices on the transmission grid", "", "Per MWh", xaxis_type="category")
     for column, name, colour in (("max", "Highest", RED), ("median", "Median", GREY), ("min", "Lowest", GREEN)):
-        prices.add_scatter(x=_clock(times), y=spread[column].tolist(), name=name, line_color=colour)
+        prices.add_scatter(x=clock_labels(times), y=spread[column].tolist(), name=name, line_color=colour)
     keys = ["buyer", "feeder", "bus", "offer", "direction"]
     energy = activations.assign(mwh=activations.p_mw * hours)
     totals = energy.groupby(keys, as_index=False)[["mwh", "cost"]].sum().sort_values("cost", ascending=False)

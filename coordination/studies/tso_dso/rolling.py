@@ -64,7 +64,7 @@ def clear_market(
 ) -> Clearing:
     """Never raises for a market that cannot be cleared: the intervals cleared so far are kept."""
     roller = _Roller(market, Clearing(scheme, window), forecast, run, tag)
-    for first in range(market.settings.horizon.intervals):
+    for first in range(market.profiles.binding):
         try:
             roller.bind(first)
         except InfeasibleError as error:

@@ -5,7 +5,7 @@ from typing import Literal, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator, model_validator
 
-from coordination.horizon import Horizon
+from coordination.horizon import RollingHorizon
 from coordination.schema import Network, Section, Settings, TableFile
 from decomposition.bilevel.enumeration import MOST_SWITCHES
 
@@ -117,7 +117,7 @@ class MarketSettings(Settings):
     seed: int = Field(0, ge=0, description="Seed of the generated feeders.")
     profiles: TableFile | None = Field(None, description="Table of time series.")
     offers: TableFile | None = Field(None, description="Table of the named feeders' offers.")
-    horizon: Horizon = Horizon()
+    horizon: RollingHorizon = RollingHorizon()
     transmission: Transmission
     feeders: Feeders
     last_resort: LastResort = LastResort()

@@ -39,15 +39,16 @@ def describe(market: Market) -> str:
     return (
         f"the {market.settings.scheme} scheme on {len(market.grid.bus_of):,} transmission buses "
         f"with {counted(len(market.feeders), 'feeder')} and {counted(offers, 'offer')}; "
-        f"{counted(horizon.intervals, 'interval')} from {market.profiles.label(0)}, in windows of {horizon.window}."
+        f"{counted(market.profiles.binding, 'interval')} from {market.profiles.label(0)}, "
+        f"in windows of {horizon.window}."
     )
 
 
 def parallel_seconds(market: Market) -> float:
     settings, feeders = market.settings, len(market.feeders)
-    seconds = SECONDS_PER_BLOCK * feeders * (len(market.profiles) + settings.horizon.intervals)
+    seconds = SECONDS_PER_BLOCK * feeders * (len(market.profiles) + market.profiles.binding)
     if settings.method == "enumeration":
-        blocks = feeders * settings.horizon.window * settings.horizon.intervals
+        blocks = feeders * settings.horizon.window * market.profiles.binding
         seconds += SECONDS_PER_COMBINATION * blocks * 2**settings.enumeration.switches
     return seconds * (4 if settings.compare else 1)
 
@@ -78,7 +79,7 @@ def present(market: Market, solved: Solved, log: IterationLog) -> Findings:
     if not clearing.cleared:
         return Findings(status=status, report=Report(answer=[trouble]), tables=tables)
     metrics = _metrics(market, tables)
-    complete = len(clearing.cleared) == market.settings.horizon.intervals and status != "infeasible"
+    complete = len(clearing.cleared) == market.profiles.binding and status != "infeasible"
     return Findings(
         status=status,
         report=market_report(market, clearing, tables, metrics, trouble.strip()),

@@ -1,0 +1,88 @@
+"""Quantiles for chance constraints. ``risk`` is the probability with which a constraint may be broken."""
+
+import math
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from decomposition.errors import InputError
+from decomposition.problem import Floats
+
+Shape = Literal["any", "symmetric", "unimodal", "symmetric_unimodal", "student_t", "normal"]
+GRID_POINTS = 500
+
+
+def robust_factor(shape: Shape, risk: float, degrees_of_freedom: float = 5.0) -> float:
+    """The most standard deviations by which the 1 - risk quantile of this shape lies above the mean.
+
+    Table II of Qi et al., IEEE Transactions on Sustainable Energy 14(4), 2023.
+    """
+    if shape == "any":
+        return math.sqrt((1 - risk) / risk)
+    if shape == "unimodal":
+        return math.sqrt(4 / (9 * risk) - 1 if risk <= 1 / 6 else (3 - 3 * risk) / (1 + 3 * risk))
+    if shape == "normal":
+        return float(special.ndtri(1 - risk))
+    if shape == "student_t":
+        # Scaled to unit variance.
+        return float(special.stdtrit(degrees_of_freedom, 1 - risk)) * math.sqrt(1 - 2 / degrees_of_freedom)
+    if risk > 1 / 2:
+        return 0.0
+    if shape == "symmetric":
+        return math.sqrt(1 / (2 * risk))
+    return math.sqrt(2 / (9 * risk)) if risk <= 1 / 6 else math.sqrt(3) * (1 - 2 * risk)
+
+
+def bound_from_samples(samples: Floats, risk: float, place: str) -> float:
+    """A value that a new draw exceeds with probability at most ``risk``, whatever the distribution.
+
+    Cantelli's bound, widened for the error of the sample's mean and variance (Qi's slides, 2024), with the best
+    exponent p. Half the samples' range stands for the radius of the distribution's support.
+    """
+    count, threshold = len(samples), 2 + math.sqrt(2 * math.log(4 / risk))
+    if count <= threshold**2:
+        raise InputError(f"{place}: a risk of {risk:g} needs {math.floor(threshold**2) + 1} samples, not {count}.")
+    exponent = np.linspace(2, math.log(count, threshold), 200, endpoint=False)
+    psi = count ** (1 / exponent - 1 / 2)
+    pi = (1 - 4 / risk * np.exp(-((count ** (1 / exponent) - 2) ** 2) / 2)) ** -0.5
+    radius = float(np.ptp(samples)) / 2
+    spread = pi * robust_factor("any", risk) * np.sqrt(samples.var() + 2 * psi * radius**2)
+    return float(samples.mean() + (psi * radius + spread).min())
+
+
+def truncated_normal(level: Floats | float, mean: Floats | float, std: float, low: float, high: float) -> Floats:
+    """The quantile at ``level``. With uniform levels it draws from the distribution."""
+    if std == 0:
+        return np.clip(mean, low, high) + 0 * np.asarray(level)
+    below, within = special.ndtr((low - mean) / std), special.ndtr((high - mean) / std)
+    return np.clip(mean + std * special.ndtri(below + level * (within - below)), low, high)
+
+
+def lognormal(normal: Floats | float, mean: Floats | float, std: Floats | float) -> Floats:
+    """The value at this standard normal score, for the variable's own mean and standard deviation."""
+    log_variance = np.log1p(np.square(std / np.maximum(mean, 1e-300)))
+    return mean * np.exp(np.sqrt(log_variance) * normal - log_variance / 2)
+
+
+def levels() -> Floats:
+    """Evenly spread probabilities: a distribution's quantiles at these stand for it in a sum."""
+    return (np.arange(GRID_POINTS) + 0.5) / GRID_POINTS
+
+
+def quantile_of_sum(level: float, weight_a: Floats, a: Floats, weight_b: Floats, b: Floats) -> Floats:
+    """The quantile of ``weight_a A + weight_b B``, for independent A and B given by their ``levels``.
+
+    Weights are not negative. Only their ratio matters, so a small table serves millions of constraints.
+    """
+    shares = np.linspace(0.0, 1.0, 41)
+    table = [np.quantile(np.add.outer(share * a, (1 - share) * b), level) for share in shares]
+    total = weight_a + weight_b
+    return total * np.interp(weight_a / np.maximum(total, 1e-300), shares, table)
+
+
+def mean_with_interval(draws: Floats) -> tuple[float, float, float]:
+    """The mean of independent draws, and the ends of its 95% confidence interval."""
+    mean = float(draws.mean())
+    half = float(special.stdtrit(len(draws) - 1, 0.975) * draws.std(ddof=1) / math.sqrt(len(draws)))
+    return mean, mean - half, mean + half

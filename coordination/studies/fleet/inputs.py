@@ -1,0 +1,86 @@
+"""Read a fleet case's tables."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coordination.horizon import Profiles, read_profiles
+from coordination.quantiles import bound_from_samples, robust_factor
+from coordination.studies.fleet.settings import FleetSettings
+from coordination.tables import Table
+from coordination.units.generate import generate_units
+from coordination.units.physical import Units
+from coordination.units.table import read_units
+from decomposition.errors import InputError
+from decomposition.problem import Floats
+
+MOST_UNIT_INTERVALS = 30_000_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FleetInputs:
+    """Series are by interval. ``margin`` is the contraction's, before any iteration."""
+
+    settings: FleetSettings
+    profiles: Profiles
+    units: Units
+    price_per_kwh: Floats
+    load_kw: Floats
+    pv_kw: Floats
+    outdoor_c: Floats
+    on_factor: Floats
+    import_limit_kw: float
+    size: float = 1.0
+    margin: float
+
+    @property
+    def hours(self) -> float:
+        return self.settings.horizon.hours
+
+    def sample(self, count: int) -> "FleetInputs":
+        """A smaller fleet of the same make-up in a system scaled to match; ``size`` is its share of the whole."""
+        if count >= len(self.units):
+            return self
+        share = count / len(self.units)
+        picked = self.units.alike_first()[((np.arange(count) + 0.5) / share).astype(int)]
+        sizes = {name: share * getattr(self, name) for name in ("load_kw", "pv_kw", "import_limit_kw", "size")}
+        return replace(self, units=self.units.take(np.sort(picked)), **sizes)
+
+
+def read_fleet(settings: FleetSettings) -> FleetInputs:
+    fleet, system = settings.fleet, settings.system
+    profiles = read_profiles(settings.profiles, settings.horizon, also=settings.weather)
+    if fleet.units is None:
+        units = generate_units(fleet.count or 0, settings.seed, settings.behaviour)
+    else:
+        units = read_units(fleet.units, settings.behaviour)
+    count = len(units)
+    if count * len(profiles) > MOST_UNIT_INTERVALS:
+        raise InputError(
+            f"fleet: {count:,} units over {len(profiles):,} intervals exceed {MOST_UNIT_INTERVALS:,} in all."
+        )
+    limits = (system.import_limit_kw, system.import_limit_kw_per_unit)
+    outdoor = fleet.outdoor_profile if units.cools.any() else None
+    return FleetInputs(
+        settings=settings,
+        profiles=profiles,
+        units=units,
+        price_per_kwh=profiles.series(system.price_profile, "system.price_profile", signed=True),
+        load_kw=(system.load_kw + count * system.load_kw_per_unit)
+        * profiles.series(system.load_profile, "system.load_profile"),
+        pv_kw=(system.pv_kw + count * system.pv_kw_per_unit) * profiles.series(system.pv_profile, "system.pv_profile"),
+        outdoor_c=profiles.series(outdoor, "fleet.outdoor_profile", signed=True),
+        on_factor=profiles.series(fleet.on_profile, "fleet.on_profile"),
+        import_limit_kw=np.inf if limits == (None, None) else (limits[0] or 0.0) + count * (limits[1] or 0.0),
+        margin=_margin(settings),
+    )
+
+
+def _margin(settings: FleetSettings) -> float:
+    risk = settings.risk
+    if risk.quantile != "samples" or risk.samples is None:
+        return settings.behaviour.contraction_std * robust_factor(risk.shape, risk.gamma, risk.degrees_of_freedom)
+    table = Table(risk.samples, required=["expected", "observed"])
+    errors = table.numbers("observed") - table.numbers("expected")
+    table.raise_faults()
+    return bound_from_samples(errors, risk.gamma, risk.samples.place)

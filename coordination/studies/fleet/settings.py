@@ -1,0 +1,96 @@
+"""The keys of a ``fleet`` case."""
+
+from typing import Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from coordination.horizon import Horizon
+from coordination.quantiles import Shape
+from coordination.schema import Section, Settings, TableFile
+from coordination.units.behaviour import Behaviour
+from coordination.units.limits import Model
+
+MOST_UNITS = 1_000_000
+
+
+class Fleet(Section):
+    units: TableFile | None = Field(None, description="Table of the units.")
+    count: int | None = Field(
+        None, ge=1, le=MOST_UNITS, description="How many units to generate, if there is no table."
+    )
+    outdoor_profile: str = Field("outdoor_c", description="Column of the outdoor temperature, for air conditioners.")
+    on_profile: str | None = Field(None, description="Column that multiplies the units' `on_probability`.")
+    dispatch: Literal["all_day", "peak"] = Field("all_day", description="When units may be asked to discharge.")
+    peak_from_hour: float = Field(19.0, ge=0, le=24, description="Start of the peak, as a time of day.")
+    peak_to_hour: float = Field(22.0, ge=0, le=24, description="Its end.")
+
+    @model_validator(mode="after")
+    def _has_units(self) -> Self:
+        if self.units is None and self.count is None:
+            raise ValueError("name a table in fleet.units, or set fleet.count to generate units.")
+        return self
+
+
+class System(Section):
+    """Each size is a fixed part plus a part per unit."""
+
+    price_profile: str = Field("price_per_kwh", description="Column of the price of imports.")
+    load_profile: str | None = Field(None, description="Column that multiplies the other load.")
+    pv_profile: str | None = Field(None, description="Column that multiplies the PV.")
+    load_kw: float = Field(0.0, ge=0, description="Load besides the units' own baseline.")
+    load_kw_per_unit: float = Field(0.0, ge=0, description="More of it for each unit.")
+    pv_kw: float = Field(0.0, ge=0, description="PV, which can be curtailed.")
+    pv_kw_per_unit: float = Field(0.0, ge=0, description="More of it for each unit.")
+    import_limit_kw: NonNegativeFloat | None = Field(None, description="Limit on the import; none by default.")
+    import_limit_kw_per_unit: NonNegativeFloat | None = Field(None, description="More of it for each unit.")
+    export_limit_kw: float = Field(0.0, ge=0, description="Limit on the export, which earns the price of imports.")
+    load_error: float = Field(0.03, ge=0, le=1, description="Relative standard deviation of the load's forecast.")
+    pv_error: float = Field(0.1, ge=0, le=1, description="The same for PV.")
+
+
+class Risk(Section):
+    gamma: float = Field(0.05, ge=1e-3, le=0.5, description="Probability with which each constraint may be broken.")
+    quantile: Literal["robust", "iterative", "samples"] = Field(
+        "robust", description="How M3 bounds the contraction: R1, R2, or from `risk.samples`."
+    )
+    shape: Shape = Field("unimodal", description="What R1 assumes of the contraction's distribution.")
+    degrees_of_freedom: float = Field(5.0, gt=2, description="For the shape `student_t`.")
+    samples: TableFile | None = Field(None, description="Table of observed contractions.")
+
+    @model_validator(mode="after")
+    def _has_samples(self) -> Self:
+        if self.quantile == "samples" and self.samples is None:
+            raise ValueError('the quantile "samples" needs a table in risk.samples.')
+        return self
+
+
+class Reserve(Section):
+    kind: Literal["none", "deterministic", "probabilistic"] = Field(
+        "none", description="What backs the discharge of units that are too often off: nothing, S1 or S2."
+    )
+    price_per_kwh: float = Field(1.0, ge=0, description="Price of fully reliable reserve.")
+    price_exponent: float = Field(2.0, ge=0, description="The price goes with the reliability to this power.")
+    max_kw: NonNegativeFloat | None = Field(None, description="Limit on the reserve; none by default.")
+    ramp_kw_per_hour: PositiveFloat | None = Field(None, description="Limit on its change; none by default.")
+
+
+class Simulation(Section):
+    draws: int | None = Field(None, ge=2, le=100_000, description="Simulated days; by default 20 to 1,000, by size.")
+    penalty_share: float = Field(0.3, ge=0, description="Share of the price that a kWh off the schedule costs.")
+
+
+class FleetSettings(Settings):
+    model: Model = Field("M3", description="No uncertainty, decision-independent, or decision-dependent as well.")
+    method: Literal["decomposition", "monolithic"] = Field("decomposition", description="By prices, or as one LP.")
+    compare: bool = Field(False, description="Also solve and simulate M1 to M3 and A1, on up to 1,000 of the units.")
+    relative_gap: float = Field(1e-4, ge=1e-8, le=0.1, description="Proof required, as a share of the cost.")
+    seed: int = Field(0, ge=0, description="Seed of the generated units and of the simulation.")
+    profiles: TableFile = Field(description="Table of time series.")
+    weather: TableFile | None = Field(None, description="A second such table, which may have another clock or step.")
+    horizon: Horizon = Horizon(days=1)
+    fleet: Fleet
+    system: System = System()
+    behaviour: Behaviour = Behaviour()
+    risk: Risk = Risk()
+    reserve: Reserve = Reserve()
+    simulation: Simulation = Simulation()

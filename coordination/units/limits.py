@@ -1,0 +1,163 @@
+"""The units' constraints as an optimiser sees them, under each model of uncertainty."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Literal
+
+import numpy as np
+
+from coordination.quantiles import levels, quantile_of_sum
+from coordination.units.behaviour import Behaviour
+from coordination.units.physical import ByUnit, Units
+from coordination.units.storage import Storage
+from decomposition.problem import Floats
+
+Model = Literal["M1", "M2", "M3"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Discomfort(ByUnit):
+    """(5c): the intensity so far, plus the deviation beyond ``band``. The weights hold λ and 1 - λ."""
+
+    band: float
+    per_charge_kw: Floats
+    per_discharge_kw: Floats
+    per_soc_above: Floats
+    per_soc_below: Floats
+
+    @staticmethod
+    def of(units: Units, storage: Storage, behaviour: Behaviour) -> "Discomfort":
+        by_kind = np.select([units.kind == "battery", units.kind == "ev"], ["F1", "F3"], "F2")
+        form = by_kind if behaviour.discomfort == "by_kind" else np.full(len(units), behaviour.discomfort)
+        weight = behaviour.intensity_weight
+
+        def per_kw(room_kw: Floats) -> Floats:
+            most = room_kw.max(axis=1)
+            return np.where(most > 1e-6, weight / room_kw.shape[1] / np.maximum(most, 1e-6), 0.0)
+
+        return Discomfort(
+            band=behaviour.deadband / 2,
+            per_charge_kw=per_kw(storage.charge_room_kw),
+            per_discharge_kw=per_kw(storage.discharge_room_kw),
+            per_soc_above=(1 - weight) * (form == "F2"),
+            per_soc_below=(1 - weight) * (form != "F1"),
+        )
+
+    def felt(self, charge_kw: Floats, discharge_kw: Floats, deviation: Floats) -> Floats:
+        intensity = self.per_charge_kw[:, None] * charge_kw + self.per_discharge_kw[:, None] * discharge_kw
+        above = self.per_soc_above[:, None] * (deviation - self.band)
+        below = self.per_soc_below[:, None] * (-deviation - self.band)
+        return intensity.cumsum(axis=1) + np.maximum(np.maximum(above, below), 0.0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Bound(ByUnit):
+    """How far the deviation may go one way: ``room - span * (aversion * discomfort + margin)``, as (12), (17)."""
+
+    room: Floats
+    span: Floats
+    aversion: float
+    margin: Floats
+
+    @property
+    def at_ease(self) -> Floats:
+        return self.room - self.span * self.margin
+
+    @property
+    def per_discomfort(self) -> Floats:
+        return self.span * self.aversion
+
+    def at(self, discomfort: Floats) -> Floats:
+        return self.at_ease - self.per_discomfort * discomfort
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Limits(ByUnit):
+    """All that a schedule must keep. It also ends with a deviation of zero, (1d)."""
+
+    storage: Storage
+    discomfort: Discomfort
+    max_charge_kw: Floats
+    max_discharge_kw: Floats
+    above: Bound
+    below: Bound
+
+    def __len__(self) -> int:
+        return len(self.storage)
+
+    def with_margins(self, above: Floats, below: Floats) -> "Limits":
+        return replace(self, above=replace(self.above, margin=above), below=replace(self.below, margin=below))
+
+    def excesses(self, charge_kw: Floats, discharge_kw: Floats) -> dict[str, Floats]:
+        """By constraint and unit, the most by which a schedule breaks it; worked out from the powers alone."""
+        deviation = self.storage.deviation(charge_kw, discharge_kw)
+        discomfort = self.discomfort.felt(charge_kw, discharge_kw, deviation)
+        excesses = {
+            "charging limit": np.maximum(charge_kw - self.max_charge_kw, -charge_kw),
+            "discharging limit": np.maximum(discharge_kw - self.max_discharge_kw, -discharge_kw),
+            "upper bound": deviation - self.above.at(discomfort),
+            "lower bound": -deviation - self.below.at(discomfort),
+            "limit on the rate of change": np.abs(np.diff(deviation, prepend=0.0)) - self.storage.max_step[:, None],
+            "final state of charge": np.abs(deviation[:, -1:]),
+        }
+        return {name: excess.max(axis=1, initial=0.0) for name, excess in excesses.items()}
+
+
+def limits_of(units: Units, storage: Storage, behaviour: Behaviour, model: Model, risk: float, margin: float) -> Limits:
+    """``margin`` is how far the contraction's 1 - risk quantile is taken to lie above its mean."""
+
+    def bound(room: Floats, price_per_kwh: Floats, aversion: float) -> Bound:
+        if model != "M3":
+            share = 1.0 if model == "M1" else behaviour.usual_room(risk)
+            return Bound(room=share * room, span=0 * room, aversion=0.0, margin=0 * room)
+        expanded = room * np.interp(price_per_kwh, *_expanded_share(behaviour, risk))[:, None]
+        span = expanded - behaviour.comfortable_room(room)
+        return Bound(room=expanded, span=span, aversion=aversion, margin=np.full(room.shape, margin))
+
+    charge_kw, discharge_kw = _averaged(storage) if model == "M1" else _reliable_powers(storage, behaviour, risk)
+    return Limits(
+        storage=storage,
+        discomfort=Discomfort.of(units, storage, behaviour),
+        max_charge_kw=charge_kw,
+        max_discharge_kw=discharge_kw,
+        above=bound(storage.room_above, units.charge_price_per_kwh, behaviour.aversion_above),
+        below=bound(storage.room_below, units.discharge_price_per_kwh, behaviour.aversion_below),
+    )
+
+
+def margins_at(behaviour: Behaviour, risk: float, mean: Floats) -> Floats:
+    """The contraction's true margin at this mean or any greater one.
+
+    The margin vanishes at zero discomfort and peaks soon after. Taken as it is, it would swing between iterations.
+    """
+    means = np.append(0.0, behaviour.contraction_std * np.geomspace(0.05, 200, 400))
+    margins = behaviour.contraction_at(1 - risk, means) - means
+    return np.interp(mean, means, np.maximum.accumulate(margins[::-1])[::-1])
+
+
+def _averaged(storage: Storage) -> tuple[Floats, Floats]:
+    """M1's constant power limits, for as long as a unit is connected."""
+    connected = storage.highest_kw / storage.highest_kw.max(axis=1, keepdims=True).clip(1e-12)
+    share = connected / connected.sum(axis=1, keepdims=True).clip(1e-12)
+    return share * storage.charge_room_kw.sum(axis=1)[:, None], share * storage.discharge_room_kw.sum(axis=1)[:, None]
+
+
+def _reliable_powers(storage: Storage, behaviour: Behaviour, risk: float) -> tuple[Floats, Floats]:
+    """(12a), (12b): the powers that uncertain ratings and baselines allow with probability 1 - risk."""
+    rating, baseline, lowest = (
+        behaviour.parameter_factor(levels()),
+        behaviour.baseline_factor(levels()),
+        storage.lowest_kw,
+    )
+    charge = quantile_of_sum(risk, storage.highest_kw, rating, storage.baseline_kw, -baseline)
+    feeding_in = quantile_of_sum(risk, np.abs(lowest), rating, storage.baseline_kw, baseline)
+    idling = quantile_of_sum(risk, np.abs(lowest), -rating, storage.baseline_kw, baseline)
+    return np.maximum(charge, 0.0), np.maximum(np.where(lowest < 0, feeding_in, idling), 0.0)
+
+
+@cache
+def _expanded_share(behaviour: Behaviour, risk: float) -> tuple[Floats, Floats]:
+    """By incentive, the share of the physical room that is available with probability 1 - risk: Q_g in (13b)."""
+    prices, unused = np.linspace(0.0, behaviour.full_price_per_kwh, 21), 1 - behaviour.usual_room(levels())
+    shares = [1 - np.outer(unused, 1 - behaviour.expansion(levels(), price)) for price in prices]
+    return prices, np.array([np.quantile(share, risk) for share in shares])

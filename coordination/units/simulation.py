@@ -1,0 +1,91 @@
+"""Play a schedule against fresh draws of every uncertainty. It uses none of the optimiser's quantiles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coordination.units.behaviour import Behaviour
+from coordination.units.limits import Discomfort
+from coordination.units.physical import Units
+from coordination.units.storage import Storage
+from decomposition.problem import Floats, Ints
+
+CONSTRAINTS = ("charge_power", "discharge_power", "upper_soc", "lower_soc")
+TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Played:
+    """``broken`` counts the draws that break each constraint, by unit and interval.
+
+    The others are by draw: the share of unit-intervals that break each constraint, and that leave either state
+    bound; and by interval the energy by which the units' real response differs from the schedule.
+    """
+
+    broken: dict[str, Ints]
+    rates: dict[str, Floats]
+    lorp: Floats
+    not_served_kwh: Floats
+
+
+def play(
+    units: Units,
+    storage: Storage,
+    behaviour: Behaviour,
+    charge_kw: Floats,
+    discharge_kw: Floats,
+    draws: int,
+    rng: np.random.Generator,
+) -> Played:
+    deviation, shape = storage.deviation(charge_kw, discharge_kw), charge_kw.shape
+    discomfort = Discomfort.of(units, storage, behaviour).felt(charge_kw, discharge_kw, deviation)
+    broken: dict[str, Ints] = {name: np.zeros(shape, dtype=np.int32) for name in CONSTRAINTS}
+    played = Played(
+        broken, {name: np.zeros(draws) for name in CONSTRAINTS}, np.zeros(draws), np.zeros((draws, shape[1]))
+    )
+
+    def per_unit() -> Floats:
+        """Parameters are wrong all day in the same way."""
+        return rng.random((len(units), 1))
+
+    def available(room: Floats, price_per_kwh: Floats, aversion: float) -> Floats:
+        usual = behaviour.usual_room(per_unit())
+        expanded = room * (usual + (1 - usual) * behaviour.expansion(rng.random(shape), price_per_kwh[:, None]))
+        contraction = behaviour.draw_contraction(rng, aversion * discomfort)
+        return expanded - (expanded - behaviour.comfortable_room(room)) * contraction
+
+    for draw in range(draws):
+        baseline_kw = storage.baseline_kw * behaviour.baseline_factor(rng.random(shape))
+        limits = (
+            np.maximum(storage.highest_kw * behaviour.parameter_factor(per_unit()) - baseline_kw, 0.0),
+            np.maximum(baseline_kw - storage.lowest_kw * behaviour.parameter_factor(per_unit()), 0.0),
+            available(storage.room_above, units.charge_price_per_kwh, behaviour.aversion_above),
+            available(storage.room_below, units.discharge_price_per_kwh, behaviour.aversion_below),
+        )
+        beyond = [
+            value > limit + TOLERANCE
+            for value, limit in zip((charge_kw, discharge_kw, deviation, -deviation), limits, strict=True)
+        ]
+        for name, cases in zip(CONSTRAINTS, beyond, strict=True):
+            broken[name] += cases
+            played.rates[name][draw] = cases.mean()
+        played.lorp[draw] = (beyond[2] | beyond[3]).mean()
+        played.not_served_kwh[draw] = _not_served_kwh(storage, discharge_kw - charge_kw, *limits)
+    return played
+
+
+def _not_served_kwh(
+    storage: Storage, response_kw: Floats, max_charge_kw: Floats, max_discharge_kw: Floats, above: Floats, below: Floats
+) -> Floats:
+    """Each unit follows its schedule as far as its real limits allow, and returns when a bound closes in on it."""
+    gain, loss = storage.soc_per_charge_kw, storage.soc_per_discharge_kw
+    deviation, missed = np.zeros(len(storage)), np.zeros(response_kw.shape[1])
+    for t, planned in enumerate(response_kw.T):
+        resting = storage.kept * deviation - storage.leak
+        wanted = resting - planned * np.where(planned > 0, loss, gain)
+        # However annoyed, a customer asks for no more than to be left at the baseline.
+        inflow = np.clip(wanted, -np.maximum(below[:, t], 0.0), np.maximum(above[:, t], 0.0)) - resting
+        inflow = np.clip(inflow, -loss * max_discharge_kw[:, t], gain * max_charge_kw[:, t])
+        deviation = resting + inflow
+        missed[t] = storage.hours * np.abs(planned + inflow / np.where(inflow < 0, loss, gain)).sum()
+    return missed

@@ -1,0 +1,87 @@
+"""Read the unit table."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from coordination.files import InputFile
+from coordination.tables import Table
+from coordination.units.behaviour import Behaviour
+from coordination.units.physical import KINDS, Units
+
+STORES, CARS, COOLERS = KINDS[:2], KINDS[1:2], KINDS[2:]
+
+
+@dataclass(frozen=True)
+class _Column:
+    """The kinds that have the column, its range, and its value in an empty cell (None: it is required)."""
+
+    kinds: tuple[str, ...]
+    default: float | None = None
+    least: float = -math.inf
+    above: float = -math.inf
+    most: float = math.inf
+
+
+def _columns(behaviour: Behaviour) -> dict[str, _Column]:
+    return {
+        "capacity_kwh": _Column(STORES, above=0),
+        "charge_kw": _Column(STORES, above=0),
+        "discharge_kw": _Column(STORES, least=0),
+        "charge_efficiency": _Column(STORES, 1.0, above=0, most=1),
+        "discharge_efficiency": _Column(STORES, 1.0, above=0, most=1),
+        "self_discharge_per_hour": _Column(KINDS[:1], 0.0, least=0, most=0.5),
+        "min_soc": _Column(STORES, 0.0, least=0, most=1),
+        "max_soc": _Column(STORES, 1.0, least=0, most=1),
+        "initial_soc": _Column(STORES, least=0, most=1),
+        "target_soc": _Column(CARS, least=0, most=1),
+        "arrival_hour": _Column(CARS, least=0, most=24),
+        "departure_hour": _Column(CARS, least=0, most=24),
+        "resistance_c_per_kw": _Column(COOLERS, above=0),
+        "capacitance_kwh_per_c": _Column(COOLERS, above=0),
+        "cop": _Column(COOLERS, above=0, most=20),
+        "rated_kw": _Column(COOLERS, above=0),
+        "min_kw": _Column(KINDS[2:3], 0.0, least=0),
+        "setpoint_c": _Column(COOLERS, least=-60, most=50),
+        "min_temp_c": _Column(COOLERS, least=-60, most=50),
+        "max_temp_c": _Column(COOLERS, least=-60, most=50),
+        "max_change_c_per_hour": _Column(COOLERS, math.inf, above=0),
+        "on_probability": _Column(KINDS, 1.0, least=0, most=1),
+        "charge_price_per_kwh": _Column(KINDS, behaviour.charge_price_per_kwh, least=0),
+        "discharge_price_per_kwh": _Column(KINDS, behaviour.discharge_price_per_kwh, least=0),
+    }
+
+
+_ORDERED = [
+    ("min_soc", "initial_soc"),
+    ("initial_soc", "max_soc"),
+    ("initial_soc", "target_soc"),
+    ("target_soc", "max_soc"),
+    ("min_kw", "rated_kw"),
+    ("min_temp_c", "setpoint_c"),
+    ("setpoint_c", "max_temp_c"),
+]
+
+
+def read_units(file: InputFile, behaviour: Behaviour) -> Units:
+    columns = _columns(behaviour)
+    table = Table(file, required=["unit", "kind"], optional=list(columns))
+    names, kinds = table.text("unit", unique=True), np.array(table.choices("kind", KINDS))
+    values = {name: np.full(len(table), np.nan) for name in columns}
+    for name, column in columns.items():
+        rows = np.flatnonzero(np.isin(kinds, column.kinds)).tolist()
+        if rows and column.default is None and name not in table.headers:
+            table.fault(rows[0], name, f"is missing, and a unit of kind {kinds[rows[0]]} needs it.")
+            continue
+        limits = {"least": column.least, "above": column.above, "most": column.most}
+        values[name][rows] = table.numbers(name, rows=rows, default=column.default, **limits)
+    for low, high in _ORDERED:
+        for row in np.flatnonzero(values[low] > values[high]).tolist():
+            table.fault(row, high, f"{values[high][row]:g} is below {low}, {values[low][row]:g}.")
+    for row in np.flatnonzero(values["min_temp_c"] == values["max_temp_c"]).tolist():
+        table.fault(row, "max_temp_c", "equals min_temp_c, which leaves nothing to store.")
+    for row in np.flatnonzero((values["departure_hour"] - values["arrival_hour"]) % 24 == 0).tolist():
+        table.fault(row, "departure_hour", "is the hour of arrival. A car that never leaves is a battery.")
+    table.raise_faults()
+    return Units(name=np.array(names, dtype=object), kind=kinds, **values)
