@@ -41,7 +41,7 @@ class IterationLog:
         if not self._logged:
             logger.info(_LINE.format("stage", "iteration", "seconds", "bound", "best", "gap"))
         stage, number, seconds, bound, objective = self._rows[-1]
-        values = [f"{value:,.2f}" if math.isfinite(value) else "-" for value in (bound, objective, objective - bound)]
+        values = [f"{value:z,.2f}" if math.isfinite(value) else "-" for value in (bound, objective, objective - bound)]
         logger.info(_LINE.format(stage, number, f"{seconds:.1f}", *values))
         self._logged, self._logged_at = len(self._rows), time.perf_counter()
 

@@ -7,7 +7,7 @@ from decomposition.highs import Solver
 from decomposition.problem import Floats, Ints, LinearProblem
 
 STRICT = 1e3  # how many times the prices a miss costs when a feasible mix is sought
-NEGLIGIBLE_MISS = 1e-9
+NEGLIGIBLE_MISS = 1e-7
 
 
 class PriceMaster:

@@ -96,7 +96,7 @@ def solve_by_prices(
     The solution lists the master's columns and then each group's ``x``. Its ``prices`` are the shared rows'.
     """
     pool, control = pool or LocalPool(), control or Control()
-    size = max(float(np.abs(prices).max(initial=0.0)), 1e-6)
+    size = _size(prices)
     state = _State(prices, size * (STEP_AFTER_A_SAMPLE if near else FIRST_STEP))
     count = len(problem.groups)
     samples = [
@@ -117,7 +117,7 @@ def solve_by_prices(
                 return probe
             state.prices, state.step = before, size * FIRST_STEP
         elif sample.x is not None:
-            state.step = size * STEP_AFTER_A_SAMPLE
+            state.step = _size(state.prices) * STEP_AFTER_A_SAMPLE
     solution = _converge(problem, count, state, pool, Bounds(control), math.inf)
     return replace(solution, prices=state.prices)
 
@@ -153,7 +153,7 @@ def _converge(problem: SharedProblem, count: int, state: _State, pool: Pool, bou
             bounds.offer(mix[0], mix[1])
             weights = mix[2]
         bounds.log()
-        if asked is everyone and np.allclose(prices, last, rtol=1e-12, atol=0.0) and weights is not None:
+        if asked is everyone and np.allclose(prices, last, rtol=1e-12, atol=0.0):
             break  # no answer can be new: what is left of the gap is the groups' own
         turns_taken = 0 if asked is everyone else turns_taken + 1
         allowed = bounds.objective - bounds.cutoff if bounds.x is not None else 0.0
@@ -164,6 +164,10 @@ def _converge(problem: SharedProblem, count: int, state: _State, pool: Pool, bou
     if weights is None or bounds.x is None:
         return bounds.solution()
     return replace(bounds.solution(), x=np.concatenate([bounds.x, *_mixed(state.columns, weights, count)]))
+
+
+def _size(prices: Floats) -> float:
+    return float(np.abs(prices).max(initial=0.0)) or 1.0
 
 
 def _respond(task: tuple[Group, Floats]) -> Answer:

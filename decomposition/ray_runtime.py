@@ -5,6 +5,7 @@ import os
 import secrets
 import shutil
 import site
+import socket
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -16,6 +17,7 @@ from decomposition.errors import InputError
 
 # Unix socket paths end at 107 bytes, and Ray adds about 80 to its folder's.
 LONGEST_FOLDER = 25
+CONNECT_SECONDS = 10
 OBJECT_STORE_BYTES = 512 * 2**20
 
 # Ray's defaults find the node's address through a public DNS server, listen on it, report usage and ask
@@ -80,6 +82,7 @@ def _private_ray(cpus: int | None) -> Iterator[Any]:
 
 @contextmanager
 def _joined_ray(address: str) -> Iterator[Any]:
+    _check_reachable(address)
     on_this_host = address.startswith(("127.", "localhost:"))
     with _environment({**_QUIET, **(_LOOPBACK if on_this_host else {})}):
         import ray
@@ -87,12 +90,23 @@ def _joined_ray(address: str) -> Iterator[Any]:
         _forget_token()
         try:
             ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
-        except (ConnectionError, ValueError) as error:
+        except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
             raise InputError(f"address: cannot join a Ray cluster at {address}: {error}") from error
     try:
         yield ray
     finally:
         ray.shutdown()
+
+
+def _check_reachable(address: str) -> None:
+    """Ray would retry a wrong address for minutes."""
+    host, _, port = address.rpartition(":")
+    if not host or "/" in host or not port.isdecimal() or int(port) > 65535:
+        raise InputError(f'address: "{address}" is not the head node\'s HOST:PORT, such as 127.0.0.1:6379.')
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=CONNECT_SECONDS).close()
+    except OSError as error:
+        raise InputError(f"address: nothing answers at {address}: {error.strerror or error}.") from error
 
 
 @contextmanager

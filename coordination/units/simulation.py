@@ -51,7 +51,8 @@ def play(
     def available(room: Floats, price_per_kwh: Floats, aversion: float) -> Floats:
         usual = behaviour.usual_room(per_unit())
         expanded = room * (usual + (1 - usual) * behaviour.expansion(rng.random(shape), price_per_kwh[:, None]))
-        contraction = behaviour.draw_contraction(rng, aversion * discomfort)
+        # The comfortable band is always accepted.
+        contraction = np.minimum(behaviour.draw_contraction(rng, aversion * discomfort), 1.0)
         return expanded - (expanded - behaviour.comfortable_room(room)) * contraction
 
     for draw in range(draws):
@@ -83,8 +84,7 @@ def _not_served_kwh(
     for t, planned in enumerate(response_kw.T):
         resting = storage.kept * deviation - storage.leak
         wanted = resting - planned * np.where(planned > 0, loss, gain)
-        # However annoyed, a customer asks for no more than to be left at the baseline.
-        inflow = np.clip(wanted, -np.maximum(below[:, t], 0.0), np.maximum(above[:, t], 0.0)) - resting
+        inflow = np.clip(wanted, -below[:, t], above[:, t]) - resting
         inflow = np.clip(inflow, -loss * max_discharge_kw[:, t], gain * max_charge_kw[:, t])
         deviation = resting + inflow
         missed[t] = storage.hours * np.abs(planned + inflow / np.where(inflow < 0, loss, gain)).sum()

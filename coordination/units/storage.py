@@ -67,10 +67,10 @@ def as_storage(units: Units, clock_hours: Floats, hours: float, outdoor_c: Float
     capacity = np.where(cools, hours * band * kw_per_degree / lost, units.capacity_kwh)
     kept = np.where(cools, 1 - lost, (1 - np.nan_to_num(units.self_discharge_per_hour)) ** hours)
 
-    plugged, at_end, progress = _plugged(units, clock_hours, hours)
+    plugged, at_end, progress, stay = _plugged(units, clock_hours, hours)
     plugged, at_end = (np.where(is_car[:, None], share, 1.0) for share in (plugged, at_end))
     to_add = np.nan_to_num(units.target_soc - units.initial_soc)
-    steady_kw = np.nan_to_num(to_add * capacity / units.charge_efficiency / stay_hours(units))
+    steady_kw = np.nan_to_num(to_add * capacity / units.charge_efficiency)[:, None] / stay
     cooling_kw = np.maximum(outdoor_c - units.setpoint_c[:, None], 0.0) * kw_per_degree[:, None]
 
     def by_kind(cooler: Floats | float, store: Floats) -> Floats:
@@ -90,8 +90,9 @@ def as_storage(units: Units, clock_hours: Floats, hours: float, outdoor_c: Float
         # A car leaves with exactly its target, so it has no room while it is away.
         room_above=at_end * np.maximum(by_kind(1.0, units.max_soc) - baseline_soc, 0.0),
         room_below=at_end * np.maximum(baseline_soc - by_kind(0.0, units.min_soc), 0.0),
-        baseline_kw=np.where(cools[:, None], cooling_kw, plugged * steady_kw[:, None]),
-        highest_kw=plugged * by_kind(units.rated_kw, units.charge_kw),
+        baseline_kw=np.where(cools[:, None], cooling_kw, plugged * steady_kw),
+        # In cool weather a room is below its set point by an unknown amount, so it is not cooled further.
+        highest_kw=plugged * by_kind(units.rated_kw, units.charge_kw) * ~(cools[:, None] & (cooling_kw == 0)),
         lowest_kw=plugged * by_kind(np.nan_to_num(units.min_kw), -units.discharge_kw),
     )
 
@@ -100,11 +101,19 @@ def stay_hours(units: Units) -> Floats:
     return (units.departure_hour - units.arrival_hour) % 24
 
 
-def _plugged(units: Units, clock_hours: Floats, hours: float) -> tuple[Floats, Floats, Floats]:
-    """The share of each interval that a car is plugged in; 1 if it still is at the end; how far its stay is then."""
-    stay = np.nan_to_num(stay_hours(units), nan=1.0)[:, None]
+def _plugged(units: Units, clock_hours: Floats, hours: float) -> tuple[Floats, Floats, Floats, Floats]:
+    """By interval: the share that a car is plugged in; 1 if it is at the end; its stay's progress; its length."""
     start = (clock_hours - np.nan_to_num(units.arrival_hour)[:, None]) % 24
+    stay = np.nan_to_num(stay_hours(units), nan=1.0)[:, None] + 0 * start
+    jumps = (np.diff(clock_hours) - hours + 12) % 24 - 12
+    for last in np.flatnonzero(np.abs(jumps) > 1e-6).tolist():
+        # A stay that spans a clock change is shorter or longer than the clock says.
+        since = hours * (np.arange(len(clock_hours)) - last - 1)
+        at_change = np.where(start[:, [last]] + hours > 24, start[:, [last]] - 24, start[:, [last]]) + hours
+        real = stay - jumps[last]
+        within = (at_change < np.minimum(stay, real)) & (since > -at_change - hours) & (since < real - at_change)
+        start, stay = np.where(within, (at_change + since) % 24, start), np.where(within, real, stay)
     end = start + hours
     plugged = (np.clip(stay - start, 0.0, hours) + np.clip(end - 24, 0.0, stay)) / hours
     end = np.where(end > 24, end - 24, end)
-    return plugged, 1.0 * (end < stay - 1e-9), np.minimum(end / stay, 1.0)
+    return plugged, 1.0 * (end < stay - 1e-9), np.minimum(end / stay, 1.0), stay

@@ -1,6 +1,7 @@
 import ipaddress
 import json
 import os
+import socket
 import subprocess
 import sys
 
@@ -64,6 +65,37 @@ def test_a_running_ray_is_used_and_left_running(ray_pool):
         assert pool.map(abs, [-1]) == [1]
     assert {process.pid for process in ray_processes() if process.name() == "raylet"} == before
     assert ray_pool.map(lambda item: -item, [2]) == [-2]
+
+
+JOIN = """
+import os, sys
+from decomposition import open_pool
+
+with open_pool(None, sys.argv[1]) as pool:
+    print(pool.workers, os.getpid() in pool.map(lambda _: os.getpid(), range(4)))
+"""
+
+
+def test_another_process_joins_by_address(ray_pool):
+    # A worker's environment has the running instance's token and all its loopback settings.
+    (settings,) = ray_pool.map(lambda _: dict(os.environ), [0])
+    names = [
+        name for name in settings if name.startswith(("RAY_AUTH", "RAY_ENABLE", "RAY_USAGE", "RAY_TMPDIR", "HOME"))
+    ]
+    address = sys.modules["ray"].get_runtime_context().gcs_address
+    assert address.startswith("127.0.0.1:")
+    environment = os.environ | {name: settings[name] for name in names}
+    output = subprocess.run(
+        [sys.executable, "-c", JOIN, address], env=environment, capture_output=True, text=True, timeout=90
+    )
+    assert output.stdout.split()[-2:] == ["2", "False"], output.stderr
+
+
+def test_an_address_where_nothing_listens_is_refused_at_once():
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        command = [sys.executable, "-c", JOIN, f"127.0.0.1:{unused.getsockname()[1]}"]
+        assert "nothing answers at" in subprocess.run(command, capture_output=True, text=True, timeout=30).stderr
 
 
 START_TWICE = """

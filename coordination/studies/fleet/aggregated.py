@@ -6,7 +6,8 @@ import numpy as np
 
 from coordination.studies.fleet.groups import PricedUnits
 from coordination.studies.fleet.model import FleetModel
-from coordination.studies.fleet.solve import Schedule, solve_fleet
+from coordination.studies.fleet.schedule import Schedule
+from coordination.studies.fleet.solve import solve_fleet
 from coordination.study import Run
 from coordination.units.limits import Bound, Limits
 from decomposition.problem import Floats
@@ -16,9 +17,9 @@ def solve_aggregated(fleet: FleetModel, run: Run) -> Schedule | None:
     """Units take shares in proportion to their power limits. Nothing keeps them within their own bounds."""
     _, first, kind = np.unique(fleet.inputs.units.kind, return_index=True, return_inverse=True)
     member = 1.0 * (kind == np.arange(len(first))[:, None])
-    few = replace(
-        fleet, inputs=replace(fleet.inputs, units=fleet.inputs.units.take(first)), units=_merged(fleet.units, member)
-    )
+    inputs, units = replace(fleet.inputs, units=fleet.inputs.units.take(first)), _merged(fleet.units, member)
+    backed = np.zeros(units.charge_cost.shape) if units.backed is None else 1.0 * units.backed
+    few = replace(fleet, inputs=inputs, units=units, reliability=backed)
     merged = solve_fleet(few, run, "A1")
     if merged is None:
         return None

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from coordination.quantiles import mean_with_interval
-from coordination.studies.fleet.solve import Schedule
+from coordination.studies.fleet.schedule import Schedule
 from coordination.units.simulation import CONSTRAINTS, play
 from decomposition.problem import Floats, Ints
 

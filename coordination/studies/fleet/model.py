@@ -120,7 +120,7 @@ def add_balance(model: pyo.ConcreteModel, fleet: FleetModel, least_shortfall: bo
 
 
 def add_reserve(model: pyo.ConcreteModel, fleet: FleetModel) -> None:
-    """(15): the reserve covers the discharge of the units that it backs."""
+    """(15): the reserve equals the discharge of the units that it backs."""
     reserve, backed, inputs = fleet.inputs.settings.reserve, fleet.units.backed, fleet.inputs
     assert backed is not None
     most = (
@@ -133,7 +133,7 @@ def add_reserve(model: pyo.ConcreteModel, fleet: FleetModel) -> None:
         model.times,
         rule=lambda _, t: (
             model.reserve_kw[t] - pyo.quicksum(unit.discharge_kw[t] for k, unit in model.unit.items() if backed[k, t])
-            >= 0
+            == 0
         ),
     )
     if reserve.ramp_kw_per_hour is not None:

@@ -37,7 +37,7 @@ def fleet_report(inputs: FleetInputs, tables: Tables, metrics: Mapping[str, Any]
         + (f", and the import is at its limit in {counted(at_limit, 'interval')}." if at_limit else "."),
         f"Model {settings.model} {MODELS[settings.model]}. In {metrics['draws']:,} simulated days, a unit is "
         f"outside the bounds that its customer accepts {metrics['lorp']:.2%} of the time, against a promise of "
-        f"{settings.risk.gamma:.0%} for each bound.",
+        f"{100 * settings.risk.gamma:g}% for each bound.",
     ]
     figures = [
         ("Day-ahead cost", f"{metrics['day_ahead_cost']:,.0f}"),
@@ -158,9 +158,7 @@ def _comparison(comparison: pd.DataFrame) -> Part:
     text = f"On {counted(int(comparison.units.iloc[0]), 'unit')}, with 95% intervals. "
     text += " ".join(f"{model} {meaning}." for model, meaning in MODELS.items())
     text += " M1 also buys nothing against errors in the forecast of load and PV, which no total here prices."
-    text += "".join(
-        f" {model} cannot meet the import limit." for model in comparison.model[comparison.status != "solved"]
-    )
+    text += "".join(f" {model} has no feasible schedule." for model in comparison.model[comparison.status != "solved"])
     return Part(
         title="Models compared", text=text, table=pd.DataFrame(rows, columns=columns), table_file="comparison.csv"
     )

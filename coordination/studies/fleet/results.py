@@ -11,7 +11,8 @@ from coordination.iteration_log import IterationLog
 from coordination.studies.fleet.aggregated import solve_aggregated
 from coordination.studies.fleet.assessment import Assessment, assess
 from coordination.studies.fleet.model import build_model
-from coordination.studies.fleet.solve import Schedule, solve_fleet
+from coordination.studies.fleet.schedule import Schedule
+from coordination.studies.fleet.solve import solve_fleet
 from coordination.study import Run
 from coordination.units.limits import Model
 from decomposition.errors import InfeasibleError
@@ -86,7 +87,7 @@ def _system_columns(schedule: Schedule) -> dict[str, object]:
         "curtailed_kw": schedule.import_kw - schedule.needed_kw,
         "import_kw": schedule.import_kw,
         "import_limit_kw": inputs.import_limit_kw if math.isfinite(inputs.import_limit_kw) else np.nan,
-        "reserve_kw": (schedule.discharge_kw * (fleet.reliability > 0)).sum(axis=0),
+        "reserve_kw": schedule.reserve_kw,
         "price_per_kwh": inputs.price_per_kwh,
         "coordination_price_per_kwh": schedule.prices[: len(inputs.price_per_kwh)] / inputs.hours,
     }

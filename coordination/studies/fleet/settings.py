@@ -13,6 +13,10 @@ from coordination.units.limits import Model
 MOST_UNITS = 1_000_000
 
 
+class DayAhead(Horizon):
+    days: int = Field(1, ge=1, le=3660, description="The same in calendar days, if `intervals` is not set.")
+
+
 class Fleet(Section):
     units: TableFile | None = Field(None, description="Table of the units.")
     count: int | None = Field(
@@ -87,7 +91,7 @@ class FleetSettings(Settings):
     seed: int = Field(0, ge=0, description="Seed of the generated units and of the simulation.")
     profiles: TableFile = Field(description="Table of time series.")
     weather: TableFile | None = Field(None, description="A second such table, which may have another clock or step.")
-    horizon: Horizon = Horizon(days=1)
+    horizon: DayAhead = DayAhead()
     fleet: Fleet
     system: System = System()
     behaviour: Behaviour = Behaviour()

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from coordination.iteration_log import IterationLog
 from coordination.report import Report
 from coordination.studies.fleet.assessment import assess
@@ -12,8 +10,9 @@ from coordination.studies.fleet.inputs import FleetInputs, read_fleet
 from coordination.studies.fleet.model import build_model
 from coordination.studies.fleet.report import fleet_report
 from coordination.studies.fleet.results import comparison_table, headline, schedule_tables
+from coordination.studies.fleet.schedule import Schedule
 from coordination.studies.fleet.settings import FleetSettings
-from coordination.studies.fleet.solve import Schedule, solve_fleet
+from coordination.studies.fleet.solve import solve_fleet
 from coordination.study import Export, Findings, Run, Status, Study
 from coordination.words import counted
 from decomposition.errors import InfeasibleError
@@ -43,7 +42,9 @@ def solve(inputs: FleetInputs, run: Run) -> Schedule | NoSchedule:
         schedule = solve_fleet(build_model(inputs, inputs.settings.model), run, inputs.settings.model)
     except InfeasibleError as error:
         return NoSchedule("infeasible", str(error))
-    return schedule or NoSchedule("stopped", "The time limit came before any schedule met the import limit.")
+    return schedule or NoSchedule(
+        "stopped", "No feasible schedule was found before the time ran out or prices stopped changing."
+    )
 
 
 def present(inputs: FleetInputs, schedule: Schedule | NoSchedule, log: IterationLog) -> Findings:
@@ -58,14 +59,13 @@ def present(inputs: FleetInputs, schedule: Schedule | NoSchedule, log: Iteration
     if inputs.settings.compare:
         tables["comparison"] = comparison_table(schedule, assessment)
     excesses = fleet.units.limits.excesses(schedule.charge_kw, schedule.discharge_kw)
-    beyond = (schedule.import_kw - inputs.import_limit_kw, schedule.import_kw - schedule.needed_kw - inputs.pv_kw)
     metrics = headline(schedule, assessment) | {
         "units": len(inputs.units),
         "draws": assessment.draws,
         "quantile_iterations": schedule.iterations,
         "intervals_at_limit": int((schedule.import_kw >= inputs.import_limit_kw * (1 - 1e-4)).sum()),
         "max_unit_excess": max(0.0, *(float(excess.max()) for excess in excesses.values())),
-        "max_import_excess_kw": float(np.max(beyond, initial=0.0)),
+        "max_import_excess_kw": schedule.shared_excess_kw,
     }
     trouble = (
         ""

@@ -12,7 +12,6 @@ from coordination.studies.tso_dso.feeder import (
     FeederInterval,
     FeederModel,
     FeederPoint,
-    LinearFeeder,
     OwnResponse,
     own_response,
 )
@@ -20,22 +19,22 @@ from coordination.studies.tso_dso.feeder_blocks import BlockSpec, FeederBlock, a
 from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.settings import Scheme
 from coordination.studies.tso_dso.system_state import Schedule, SystemState, solve_system, state_before_market
-from coordination.studies.tso_dso.window import IntervalModel, IntervalPlan
+from coordination.studies.tso_dso.transmission import IntervalModel
+from coordination.studies.tso_dso.verdict import IMBALANCE_SHARE, Verdict, judge
+from coordination.studies.tso_dso.window import IntervalPlan
 from decomposition.errors import InfeasibleError
 from decomposition.pool import Pool
 from decomposition.problem import Floats, Ints
 from networks.grid import Grid
 from networks.linearization import LinearFlows, Voltages, ac_flows_mva, decoupled, taylor
 from networks.polygon import Polygons
-from networks.power_flow import loading, voltage_changes
-from networks.sensitivities import excesses
+from networks.power_flow import voltage_changes
 
 WATCHED_USAGE = 0.8
 RANGE_PADDING = 0.5 / MILLI  # in vs; room for the next AC state to differ without a new block
 WIDENING = 6.0
 WIDEST_RANGE = 0.5
 FOLLOWED_MOVES = 3  # a feeder that moves more often than this is tightened where it stands
-IMBALANCE_SHARE = 5e-4  # of the generation
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,22 +141,10 @@ class Interval:
     def replay(self, plan: IntervalPlan) -> SystemState:
         return self._replay(plan.schedule, [feeder.action_mw for feeder in plan.feeders])
 
-    def judge(self, plan: IntervalPlan, state: SystemState) -> "Verdict":
-        tasks = [
-            (spec.model, feeder.action_mw, feeder.bus_vm_pu, point)
-            for spec, feeder, point in zip(self.specs, plan.feeders, state.points, strict=True)
-        ]
-        beyond, accurate = [], []
-        for spec, (excess, error) in zip(self.specs, self.pool.map(_feeder_errors, tasks), strict=True):
-            tolerance = tolerances(self.market, spec.model.feeder.grid)
-            beyond.append(np.where(excess > tolerance, excess, 0.0))
-            accurate.append(bool((error <= tolerance).all()))
-        reached = state.schedule is plan.schedule
-        return Verdict(
-            beyond, accurate, self._transmission_beyond(plan, state), self._transmission_is_close(plan, state), reached
-        )
+    def judge(self, plan: IntervalPlan, state: SystemState) -> Verdict:
+        return judge(self.market, [spec.model for spec in self.specs], plan, state, self.pool)
 
-    def revise(self, state: SystemState, verdict: "Verdict", *, for_accuracy: bool) -> None:
+    def revise(self, state: SystemState, verdict: Verdict, *, for_accuracy: bool) -> None:
         """Anchor at this AC state. Feeders that break a limit, or if asked are inaccurate, get a new model."""
         last = self.around
         self._anchor(state)
@@ -210,20 +197,6 @@ class Interval:
         self.around = state
         self.watched = np.union1d(self.watched, _sides_near_their_limit(self.market.grid, state.flow.voltages))
 
-    def _transmission_beyond(self, plan: IntervalPlan, state: SystemState) -> Floats:
-        grid, voltages = self.market.grid, state.flow.voltages
-        excess = excesses(grid, voltages.vm_pu, loading(grid, voltages))
-        return np.where((excess <= tolerances(self.market, grid)) | plan.waived, 0.0, excess)
-
-    def _transmission_is_close(self, plan: IntervalPlan, state: SystemState) -> bool:
-        """The losses are nearly right, and so is every limit that the model takes to bind."""
-        grid, model, actual = self.market.grid, plan.voltages, state.flow.voltages
-        expected = excesses(grid, model.vm_pu, loading(grid, model, plan.flows_mva))
-        error, tolerance = excesses(grid, actual.vm_pu, loading(grid, actual)) - expected, tolerances(self.market, grid)
-        binding = expected > -2 * tolerance
-        balanced = abs(state.imbalance_mw) <= IMBALANCE_SHARE * np.abs(plan.schedule.p_mw).sum()
-        return bool(balanced and (np.abs(error) <= 3 * tolerance)[binding].all())
-
     def _vs_ranges(self, padding: float) -> list[tuple[float, float]]:
         """For each feeder, the squared voltages to which taking or dropping offers could bring its bus.
 
@@ -241,46 +214,8 @@ class Interval:
         return list(zip(low[market.feeder_buses].tolist(), high[market.feeder_buses].tolist(), strict=True))
 
 
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    """By feeder: the AC excess over each limit where it is beyond tolerance, and whether the model was close."""
-
-    beyond: list[Floats]
-    accurate: list[bool]
-    transmission_beyond: Floats
-    transmission_is_close: bool
-    reached: bool  # false if the voltages collapse at the plan, and the state is one on the way there
-
-    @property
-    def fault(self) -> str:
-        """What keeps the plan from being bound; nothing if it can be."""
-        if not self.reached:
-            return "the transmission grid's voltages still collapsed"
-        if any(beyond.any() for beyond in self.beyond):
-            return "a feeder still broke a limit in AC"
-        return "the transmission grid still broke a limit in AC" if self.transmission_beyond.any() else ""
-
-
-def tolerances(market: Market, grid: Grid) -> Floats:
-    """How far each limit may be exceeded in AC."""
-    replay = market.settings.replay
-    by_kind = [replay.voltage_tolerance_pu, replay.loading_tolerance_percent / 100]
-    return np.repeat(by_kind, [2 * grid.bus_count, len(grid.branches)])
-
-
 def _near(point: FeederPoint, other: FeederPoint) -> bool:
     return np.allclose(point.action_mw, other.action_mw, rtol=0.05, atol=1e-3)
-
-
-def _feeder_errors(task: tuple[FeederModel, Floats, float, FeederPoint]) -> tuple[Floats, Floats]:
-    """By limit: the AC excess, and the model's error where it takes the limit to be nearly reached."""
-    model, action_mw, bus_vm_pu, point = task
-    actual = model.feeder.excesses(point.flow.voltages)
-    expected = model.feeder.excesses(*LinearFeeder(model).predict(action_mw, bus_vm_pu))
-    if not np.array_equal(point.action_mw, action_mw):
-        # The voltages collapse at the plan, so the replay stopped short of it.
-        actual = np.maximum(actual, 0.05 * (expected >= expected.max()))
-    return actual, np.abs(actual - expected) * (expected > -0.02)
 
 
 def _sides_near_their_limit(grid: Grid, voltages: Voltages) -> Ints:

@@ -8,9 +8,9 @@ import pandas as pd
 
 from coordination.studies.tso_dso.checks import TRANSMISSION
 from coordination.studies.tso_dso.feeder import NEGLIGIBLE_MW, LinearFeeder
-from coordination.studies.tso_dso.interval import tolerances
 from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.rolling import Cleared, Clearing
+from coordination.studies.tso_dso.verdict import tolerances
 from coordination.words import listed
 from decomposition.problem import Floats
 from networks.grid import Grid

@@ -9,11 +9,13 @@ from typing import TypeVar
 import numpy as np
 
 from coordination.studies.tso_dso.feeder import FeederModel
-from coordination.studies.tso_dso.interval import Forecast, Interval, Verdict
+from coordination.studies.tso_dso.interval import Forecast, Interval
 from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.settings import Scheme
 from coordination.studies.tso_dso.system_state import Schedule, SystemState
-from coordination.studies.tso_dso.window import IntervalModel, IntervalPlan, Window
+from coordination.studies.tso_dso.transmission import IntervalModel
+from coordination.studies.tso_dso.verdict import Verdict
+from coordination.studies.tso_dso.window import IntervalPlan, Window
 from coordination.study import Run, Status
 from coordination.words import listed
 from decomposition.benders import solve_benders

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from coordination.studies.tso_dso.feeder import MILLI
+from coordination.studies.tso_dso.feeder_blocks import FeederBlock
 from coordination.studies.tso_dso.market import Market, per_mw
 from coordination.studies.tso_dso.system_state import Schedule, SystemState
 from decomposition.problem import Floats, Ints
@@ -22,14 +24,12 @@ WAIVER_IN_SHED_MW = 50.0
 SETPOINT_COST_PER_MILLI = 1e-3
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class GridInterval:
-    """The transmission level in one interval, with its ``flows`` linearized at the AC state ``around``.
+@dataclass(frozen=True, eq=False)
+class IntervalModel:
+    """One interval as linearized: the transmission level's ``flows`` at the AC state ``around``, and the feeders.
 
     ``watched`` lists the polygon sides that are rows, and ``margins`` tighten the limits, by element of
-    ``LimitRows``. Generators stay within ``radius_mw`` of that state.
-    ``import_mva`` is the feeders' import by bus with every block at zero. ``ties`` gives, for each feeder whose
-    block follows the voltage, the vs at a rise of zero.
+    ``LimitRows``. Generators stay within ``radius_mw`` of that state. Without blocks, feeders stay in it.
     """
 
     index: int
@@ -38,11 +38,20 @@ class GridInterval:
     watched: Ints
     radius_mw: float
     margins: Floats
-    import_mva: Complexes
-    ties: dict[int, float]
+    blocks: Sequence[FeederBlock] = ()
+
+    @property
+    def imports_mva(self) -> Complexes:
+        """By feeder, with every block at zero."""
+        return np.array([source.import_mva for source in self.blocks or self.around.points])
+
+    @cached_property
+    def ties(self) -> dict[int, float]:
+        """For each feeder whose block follows the voltage, the vs at a rise of zero."""
+        return {feeder: block.bus_vs for feeder, block in enumerate(self.blocks) if block.follows_voltage}
 
 
-def build_window(market: Market, window: Sequence[GridInterval], previous: Schedule) -> pyo.ConcreteModel:
+def build_window(market: Market, window: Sequence[IntervalModel], previous: Schedule) -> pyo.ConcreteModel:
     model = pyo.ConcreteModel()
     model.t = pyo.Block([interval.index for interval in window])
     for interval in window:
@@ -69,7 +78,7 @@ def add_reserves(block: pyo.Block, market: Market) -> None:
     )
 
 
-def add_last_resort(block: pyo.Block, market: Market, interval: GridInterval) -> None:
+def add_last_resort(block: pyo.Block, market: Market, interval: IntervalModel) -> None:
     """Shedding, curtailing, and tripping a generator below its ramp limit."""
     load, own = market.load_mva(interval.index).real, market.generation_mva(interval.index).real
     block.shed_mw = pyo.Var(np.flatnonzero(load > 0).tolist(), bounds=lambda _, bus: (0.0, load[bus]))
@@ -82,7 +91,7 @@ def add_last_resort(block: pyo.Block, market: Market, interval: GridInterval) ->
     block.last_resort_cost = pyo.Expression(expr=prices.shed_price_per_mwh * shed + prices.curtail_price_per_mwh * cut)
 
 
-def add_voltage_control(block: pyo.Block, market: Market, interval: GridInterval) -> None:
+def add_voltage_control(block: pyo.Block, market: Market, interval: IntervalModel) -> None:
     """Scheduled: each generator does as in the AC state, holding its set point or else its reactive limit."""
     units, flow = market.grid.generators, interval.around.flow
     dispatched = market.settings.transmission.voltage_control == "dispatched"
@@ -105,11 +114,12 @@ def add_voltage_control(block: pyo.Block, market: Market, interval: GridInterval
             block.q_mvar[unit].fix(limit[unit])
 
 
-def add_power_balance(block: pyo.Block, market: Market, interval: GridInterval) -> None:
+def add_power_balance(block: pyo.Block, market: Market, interval: IntervalModel) -> None:
     """(4b) to (4d). The blocks add their change of import to these rows."""
     load, own = market.load_mva(interval.index), market.generation_mva(interval.index)
+    imports = market.grid.at_buses(market.feeder_buses, interval.imports_mva)
     supply_p, supply_q = builders.generator_supply(block, market.grid)
-    terms = [(bus, power, 1.0) for bus, power in enumerate((own - load - interval.import_mva).tolist())]
+    terms = [(bus, power, 1.0) for bus, power in enumerate((own - load - imports).tolist())]
     terms += [(bus, 1 + 0j, block.reserve_mw[unit]) for unit, bus in enumerate(market.reserve_buses.tolist())]
     for variables, power in ((block.shed_mw, per_mw(load).tolist()), (block.curtailed_mw, (-per_mw(own)).tolist())):
         terms += [(bus, power[bus], variable) for bus, variable in variables.items()]
@@ -118,7 +128,7 @@ def add_power_balance(block: pyo.Block, market: Market, interval: GridInterval) 
     builders.add_power_balance(block, market.grid, interval.flows, supply_p, supply_q)
 
 
-def add_network_limits(block: pyo.Block, market: Market, interval: GridInterval) -> None:
+def add_network_limits(block: pyo.Block, market: Market, interval: IntervalModel) -> None:
     grid = tightened(market.grid, interval.margins)
     free = np.array([bus for bus, vs in block.vs.items() if not vs.fixed], dtype=np.int64)
     block.overload_mva = pyo.Var(pyo.NonNegativeIntegers, dense=False, within=pyo.NonNegativeReals)
@@ -127,7 +137,7 @@ def add_network_limits(block: pyo.Block, market: Market, interval: GridInterval)
     builders.add_branch_limits(block, grid, interval.flows, interval.watched, lambda branch: block.overload_mva[branch])
 
 
-def add_voltage_ties(block: pyo.Block, market: Market, interval: GridInterval) -> None:
+def add_voltage_ties(block: pyo.Block, market: Market, interval: IntervalModel) -> None:
     """(4e). Each block subtracts its rise from its row. A miss means that the block's range was too narrow."""
     block.tie_miss = pyo.Var(list(interval.ties), (1, -1), within=pyo.NonNegativeReals)
 

@@ -9,36 +9,20 @@ import pyomo.environ as pyo
 from coordination.studies.tso_dso.feeder import MILLI, NEGLIGIBLE_MW
 from coordination.studies.tso_dso.feeder_blocks import FeederBlock
 from coordination.studies.tso_dso.market import Market
-from coordination.studies.tso_dso.system_state import Schedule, SystemState
-from coordination.studies.tso_dso.transmission import GridInterval, build_window, by_index
+from coordination.studies.tso_dso.system_state import Schedule
+from coordination.studies.tso_dso.transmission import IntervalModel, build_window, by_index
 from decomposition.bilevel.enumeration import Switch
 from decomposition.bilevel.problem import BilevelProblem, Block, BlockProblem
 from decomposition.from_pyomo import compile_model
 from decomposition.problem import Bools, Floats, Ints
 from networks import builders
 from networks.grid import Complexes
-from networks.linearization import LinearFlows, Voltages
+from networks.linearization import Voltages
 from networks.polygon import Polygons
 from networks.power_flow import allowed_setpoints_pu
 from networks.sensitivities import describe_limit
 
 CAUSE_SHARE = 0.2  # a limit causes shedding if its dual is this share of the price of last resort
-
-
-@dataclass(frozen=True, eq=False)
-class IntervalModel:
-    """One interval as linearized: the transmission level at ``around``, and a block for every feeder.
-
-    Without blocks, the feeders stay as they are at ``around``.
-    """
-
-    index: int
-    around: SystemState
-    flows: LinearFlows
-    watched: Ints
-    radius_mw: float
-    margins: Floats
-    blocks: Sequence[FeederBlock] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +75,7 @@ class Window:
 
     def __init__(self, market: Market, intervals: Sequence[IntervalModel], previous: Schedule) -> None:
         self.market, self.intervals = market, intervals
-        self._model = build_window(market, [self._grid_interval(interval) for interval in intervals], previous)
+        self._model = build_window(market, intervals, previous)
         self._compiled = compile_model(self._model)
         blocks = [
             self._coupled(self._model.t[interval.index], feeder, block)
@@ -122,19 +106,6 @@ class Window:
             self._plan(interval, [_feeder_plan(block, next(values)) for block in interval.blocks], duals)
             for interval in self.intervals
         ]
-
-    def _grid_interval(self, interval: IntervalModel) -> GridInterval:
-        imports = np.array([source.import_mva for source in interval.blocks or interval.around.points])
-        return GridInterval(
-            index=interval.index,
-            around=interval.around,
-            flows=interval.flows,
-            watched=interval.watched,
-            radius_mw=interval.radius_mw,
-            margins=interval.margins,
-            import_mva=self.market.grid.at_buses(self.market.feeder_buses, imports),
-            ties={feeder: block.bus_vs for feeder, block in enumerate(interval.blocks) if block.follows_voltage},
-        )
 
     def _coupled(self, model: pyo.Block, feeder: int, block: FeederBlock) -> Block:
         bus = int(self.market.feeder_buses[feeder])

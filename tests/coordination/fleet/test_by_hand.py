@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from coordination import InputError, load_case
+from coordination.bundled import bundled_cases
 from tests.coordination.fleet.small_cases import BATTERY, CAR, COOLER, by_hand, generated, solved
 
 
@@ -157,3 +158,61 @@ def test_bundled_unit_table_and_a_results_own_are_read(tmp_path):
     )
     assert len(first.tables["units"]) == 4
     assert solved(again).objective == pytest.approx(first.objective)
+
+
+@pytest.mark.parametrize("minutes", [60, 15])
+@pytest.mark.parametrize("day", ["2024-03-31", "2024-10-27"])
+def test_car_gets_its_energy_across_a_clock_change(day, minutes):
+    times = pd.date_range(pd.Timestamp(day) - pd.Timedelta(hours=12), periods=30, freq="h", tz="Europe/Berlin")
+    horizon = {"interval_minutes": minutes, "time_zone": "Europe/Berlin"}
+    result = solved(
+        by_hand([CAR], [1], {"profiles": pd.DataFrame({"time": times, "price_per_kwh": 1}), "horizon": horizon})
+    )
+    schedule = result.tables["schedule"]
+    assert schedule.baseline_kw.sum() * minutes / 60 == pytest.approx(0.2 * 50)
+    assert result.tables["system"].time[schedule.baseline_kw > 0].iloc[-1][11:13] == "06"
+
+
+def test_cooler_rests_in_cool_weather():
+    profiles = pd.DataFrame(
+        {"time": ["2024-06-01 00:00", "2024-06-01 01:00"], "price_per_kwh": [0.1, 9], "outdoor_c": [15, 34]}
+    )
+    assert solved(by_hand([COOLER], [1, 1], {"profiles": profiles})).metrics["charged_kwh"] < 1e-9
+
+
+def test_mix_that_would_burn_energy_is_not_passed_off_as_a_schedule():
+    unit, keys = BATTERY | {"charge_efficiency": 0.9, "discharge_efficiency": 0.9}, {"system.load_kw": 0.1}
+    ours, exact = (
+        solved(by_hand([unit], [-1, -2], keys | {"method": method})) for method in ("decomposition", "monolithic")
+    )
+    assert ours.metrics["max_import_excess_kw"] <= 1e-6
+    assert ours.bound <= exact.objective + 1e-6 <= ours.objective + 2e-6
+    assert ours.status == "stopped"
+
+
+def test_reserve_follows_its_ramp():
+    keys = {"reserve": {"kind": "deterministic", "price_per_kwh": 0.1, "ramp_kw_per_hour": 1.5}}
+    system = solved(by_hand([BATTERY | {"on_probability": 0.5}], [1, 1, 1, 1, 9, 1], keys)).tables["system"]
+    assert system.reserve_kw.diff().abs().max() == pytest.approx(1.5)
+    assert system.reserve_kw[4] < 4
+
+
+def test_limit_is_met_when_energy_is_free():
+    result = solved(
+        generated(
+            120, {"profiles": bundled_profiles().assign(price_per_kwh=0.0), "system.import_limit_kw_per_unit": 1.8}
+        )
+    )
+    assert result.status == "optimal"
+    assert result.metrics["intervals_at_limit"] >= 1
+
+
+def test_r2_is_screened_with_its_own_margins():
+    assert (
+        solved(by_hand([BATTERY], [1, 3], {"model": "M3", "risk": {"gamma": 0.001, "quantile": "iterative"}})).status
+        == "optimal"
+    )
+
+
+def bundled_profiles():
+    return pd.read_csv(bundled_cases()["fleet"].with_name("profiles.csv"))

@@ -99,6 +99,16 @@ def test_look_ahead_positions_a_slow_unit_where_single_intervals_shed():
     assert ahead.tables["dispatch"].query("unit == 'gen 0'").p_mw.tolist() == pytest.approx([0, 5, 15], abs=1e-3)
 
 
+def test_load_under_a_binding_ramp_costs_more_than_every_bid():
+    def result(last_load):
+        keys = {"offers": None, "feeders.named.F.load_scale": 0.0, "transmission.ramp_share_per_hour": 0.1}
+        keys |= {"profiles": hourly([1.0, 1.0, last_load]), "transmission.load_profile": "load"}
+        return solved(by_hand(keys | {"horizon.intervals": 3, "horizon.window": 3}))
+
+    # One more MW in the last hour costs 50 then, and 40 for moving a MW to the dear unit an hour earlier.
+    assert result(1.28).objective - result(1.26).objective == pytest.approx(90, abs=0.01)
+
+
 def test_reserve_competes_with_offers_within_its_ramp():
     reserve = {"bus": 7, "max_mw": 20, "price_per_mwh": 20, "ramp_mw_per_hour": 3}
     result = solved(by_hand({"transmission.reserves.R": reserve, "horizon.intervals": 2}))

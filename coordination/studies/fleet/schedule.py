@@ -1,0 +1,63 @@
+"""A fleet's schedule, with all that follows from its units' powers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coordination.studies.fleet.model import FleetModel
+from decomposition.problem import Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Schedule:
+    """A feasible schedule of ``fleet``, by unit and interval; ``prices`` are those of the shared rows."""
+
+    fleet: FleetModel
+    charge_kw: Floats
+    discharge_kw: Floats
+    bound: float
+    prices: Floats
+    iterations: int = 1
+
+    @property
+    def needed_kw(self) -> Floats:
+        return self.fleet.demand_kw + (self.charge_kw - self.discharge_kw).sum(axis=0)
+
+    @property
+    def import_kw(self) -> Floats:
+        """The cheapest import that balances the schedule: PV is spilled only if it must be, or if that pays."""
+        fleet = self.fleet
+        most = np.minimum(self.needed_kw + fleet.inputs.pv_kw, fleet.max_import_kw)
+        return np.maximum(
+            np.where(fleet.inputs.price_per_kwh < 0, most, fleet.min_import_kw),
+            np.maximum(self.needed_kw, fleet.min_import_kw),
+        )
+
+    @property
+    def grid_cost(self) -> float:
+        return self.fleet.inputs.hours * float(self.fleet.inputs.price_per_kwh @ self.import_kw)
+
+    @property
+    def cost(self) -> float:
+        return self.grid_cost + self.fleet.units.cost(self.charge_kw, self.discharge_kw)
+
+    @property
+    def reserve_kw(self) -> Floats:
+        return (self.discharge_kw * (self.fleet.reliability > 0)).sum(axis=0)
+
+    @property
+    def shared_excess_kw(self) -> float:
+        """The most by which the schedule breaks a limit on the import, the spill or the reserve."""
+        inputs, reserve = self.fleet.inputs, self.fleet.inputs.settings.reserve
+        most, ramp = (np.inf if kw is None else inputs.size * kw for kw in (reserve.max_kw, reserve.ramp_kw_per_hour))
+        excesses = (
+            self.import_kw - inputs.import_limit_kw,
+            self.import_kw - self.needed_kw - inputs.pv_kw,
+            self.reserve_kw - most,
+            np.abs(np.diff(self.reserve_kw, prepend=0.0)) - ramp * inputs.hours,
+        )
+        return float(np.max(excesses, initial=0.0))
+
+    @property
+    def proven(self) -> bool:
+        return self.cost - self.bound <= max(self.fleet.inputs.settings.relative_gap * abs(self.cost), 2e-6)
