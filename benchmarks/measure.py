@@ -15,7 +15,7 @@ from typing import Any
 
 import psutil
 
-SECONDS_BETWEEN_LOOKS = 0.5
+SECONDS_BETWEEN_LOOKS = 1.0
 
 
 @dataclass(frozen=True)

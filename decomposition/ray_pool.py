@@ -55,10 +55,12 @@ class RayPool:
         waiting = self._batches(function, len(items))[::-1]
         finished: dict[int, bytes] = {}
         seconds = 0.0
+        # One batch is always packed ahead, so that a worker that finishes does not wait for pickle.
+        packed = _packed(items[waiting[-1]])
         while waiting or running:
             while waiting and len(running) < self.workers:
-                batch = waiting.pop()
-                running[self._task.remote(function, _packed(items[batch]))] = batch.start
+                running[self._task.remote(function, packed)] = waiting.pop().start
+                packed = _packed(items[waiting[-1]]) if waiting else b""
             (task,), _ = self._ray.wait(list(running))
             try:
                 finished[running.pop(task)], batch_seconds = self._ray.get(task)

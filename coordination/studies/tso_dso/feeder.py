@@ -211,3 +211,14 @@ def own_response(task: tuple[FeederInterval, FeederPoint]) -> OwnResponse:
 def point_of(task: tuple[FeederInterval, Floats, float, FeederPoint | None]) -> FeederPoint:
     feeder, action_mw, bus_vm_pu, known = task
     return feeder.nearest_point(action_mw, bus_vm_pu, known)
+
+
+def model_errors(task: tuple[FeederModel, Floats, float, FeederPoint]) -> tuple[Floats, Floats]:
+    """By limit: the AC excess, and the model's error where it takes the limit to be nearly reached."""
+    model, action_mw, bus_vm_pu, point = task
+    actual = model.feeder.excesses(point.flow.voltages)
+    expected = model.feeder.excesses(*LinearFeeder(model).predict(action_mw, bus_vm_pu))
+    if not np.array_equal(point.action_mw, action_mw):
+        # The voltages collapse at the plan, so the replay stopped short of it.
+        actual = np.maximum(actual, 0.05 * (expected >= expected.max()))
+    return actual, np.abs(actual - expected) * (expected > -0.02)

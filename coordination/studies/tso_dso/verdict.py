@@ -6,8 +6,7 @@ import numpy as np
 
 from coordination.studies.tso_dso.feeder import (
     FeederModel,
-    FeederPoint,
-    LinearFeeder,
+    model_errors,
 )
 from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.system_state import SystemState
@@ -54,7 +53,7 @@ def judge(market: Market, models: list[FeederModel], plan: IntervalPlan, state: 
         for model, feeder, point in zip(models, plan.feeders, state.points, strict=True)
     ]
     beyond, accurate = [], []
-    for model, (excess, error) in zip(models, pool.map(_feeder_errors, tasks), strict=True):
+    for model, (excess, error) in zip(models, pool.map(model_errors, tasks), strict=True):
         tolerance = tolerances(market, model.feeder.grid)
         beyond.append(np.where(excess > tolerance, excess, 0.0))
         accurate.append(bool((error <= tolerance).all()))
@@ -82,14 +81,3 @@ def _transmission_is_close(market: Market, plan: IntervalPlan, state: SystemStat
     binding = expected > -2 * tolerance
     balanced = abs(state.imbalance_mw) <= IMBALANCE_SHARE * np.abs(plan.schedule.p_mw).sum()
     return bool(balanced and (np.abs(error) <= 3 * tolerance)[binding].all())
-
-
-def _feeder_errors(task: tuple[FeederModel, Floats, float, FeederPoint]) -> tuple[Floats, Floats]:
-    """By limit: the AC excess, and the model's error where it takes the limit to be nearly reached."""
-    model, action_mw, bus_vm_pu, point = task
-    actual = model.feeder.excesses(point.flow.voltages)
-    expected = model.feeder.excesses(*LinearFeeder(model).predict(action_mw, bus_vm_pu))
-    if not np.array_equal(point.action_mw, action_mw):
-        # The voltages collapse at the plan, so the replay stopped short of it.
-        actual = np.maximum(actual, 0.05 * (expected >= expected.max()))
-    return actual, np.abs(actual - expected) * (expected > -0.02)

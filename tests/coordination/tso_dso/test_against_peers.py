@@ -1,6 +1,7 @@
 """The market against SCIP, HiGHS on the whole problem, Pyomo, and its own other method."""
 
 import json
+import sys
 
 import numpy as np
 import pyomo.environ as pyo
@@ -70,6 +71,8 @@ def test_both_methods_agree_in_process_and_on_ray(ray_pool):
     for (_, workers), result in results.items():
         assert (result.status, result.workers) == ("optimal", workers)
         assert result.objective == pytest.approx(reference.objective, abs=0.2)
+    heavy = ray_pool.map(lambda _: sorted({"pyomo", "pandapower"} & set(sys.modules)), range(8))
+    assert heavy == [[]] * 8, "workers get arrays only"
     assert results["decomposition", 2].tables["activations"].equals(reference.tables["activations"])
 
 
