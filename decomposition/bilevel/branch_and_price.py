@@ -83,6 +83,7 @@ class _BranchAndPrice:
         )
         self.open: list[tuple[float, int, Node]] = [(-math.inf, 0, self.root)]
         self.settled_bound = math.inf
+        self.last_tightened: Node | None = None
         self.unbounded = False
 
     def run(self) -> Solution:
@@ -92,7 +93,8 @@ class _BranchAndPrice:
                 break
             node = heapq.heappop(self.open)[2]
             self.solve_node(node, node)
-            if node.conflicts and (visited % NODES_PER_DIVE == 0 or bounds.x is None):
+            # Tightening is only as strong as the best solution, so look for a better one while it is in use.
+            if node.conflicts and (visited % NODES_PER_DIVE == 0 or bounds.x is None or node is self.last_tightened):
                 self.dive(node)
             if not node.conflicts or node.bound >= bounds.cutoff:
                 self.settled_bound = min(self.settled_bound, node.bound)
@@ -108,7 +110,8 @@ class _BranchAndPrice:
         gap = self.bounds.objective - node.bound
         worthwhile = len(node.conflicts) >= FEWEST_CONFLICTS_TO_TIGHTEN and not self.bounds.control.expired
         if worthwhile and gap < TIGHTEN_AGAIN_AT * node.gap_when_tightened:
-            return [self.tightened(node)]
+            self.last_tightened = self.tightened(node)
+            return [self.last_tightened]
         index = max(node.conflicts, key=lambda index: node.conflicts[index].severity)
         return [node.child({index: branch}) for branch in reversed(node.conflicts[index].branches)]
 
