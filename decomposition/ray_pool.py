@@ -42,16 +42,11 @@ class RayPool:
             answers = [function(item) for item in items]
             self._seconds_per_item[function] = (time.perf_counter() - started) / len(items)
             return answers
-        running: dict[Any, int] = {}
-        try:
-            return self._spread(function, items, running)
-        finally:
-            for task in running:
-                self._ray.cancel(task)
+        return self._spread(function, items)
 
-    def _spread(
-        self, function: Callable[[Item], Answer], items: Sequence[Item], running: dict[Any, int]
-    ) -> list[Answer]:
+    def _spread(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+        """After an error, running batches are left to finish: cancelling one as it ends aborts Ray 2.61's driver."""
+        running: dict[Any, int] = {}
         waiting = self._batches(function, len(items))[::-1]
         finished: dict[int, bytes] = {}
         seconds = 0.0

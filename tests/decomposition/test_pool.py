@@ -30,8 +30,10 @@ def test_a_workers_error_reaches_the_caller_as_it_was_raised(ray_pool):
     def refuse(item):
         raise InputError(f"item {item} is bad")
 
-    with pytest.raises(InputError, match=r"^item 0 is bad$"):
-        ray_pool.map(refuse, [0])
+    for _ in range(30):
+        with pytest.raises(InputError, match=r"^item [01] is bad$"):
+            ray_pool.map(refuse, [0, 1])
+    assert ray_pool.map(lambda item: -item, [1, 2]) == [-1, -2]
 
 
 def test_work_lost_with_a_worker_is_redone(ray_pool, tmp_path):
