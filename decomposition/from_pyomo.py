@@ -24,9 +24,9 @@ class CompiledModel:
         for variable, value in zip(self.variables, x.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
 
-    def dual(self, constraint: Any, row_duals: Floats) -> float:
-        """The constraint's dual value; NaN if it had no variable and so became no row."""
-        return float(row_duals[self.rows[constraint]]) if constraint in self.rows else np.nan
+    def dual(self, constraint: Any, row_duals: Floats | None) -> float:
+        """The constraint's dual value; NaN if there are none, or if it had no variable and so became no row."""
+        return np.nan if row_duals is None or constraint not in self.rows else float(row_duals[self.rows[constraint]])
 
 
 def compile_model(model: pyo.ConcreteModel, *, names: bool = False) -> CompiledModel:

@@ -10,6 +10,10 @@ STRICT = 1e3  # how many times the prices a miss costs when a feasible mix is so
 NEGLIGIBLE_MISS = 1e-7
 
 
+def size_of(prices: Floats) -> float:
+    return float(np.abs(prices).max(initial=0.0)) or 1.0
+
+
 class PriceMaster:
     """Columns: the problem's, then a miss each way on every shared row, then the answers.
 
@@ -46,7 +50,7 @@ class PriceMaster:
 
     def best_mix(self, prices: Floats) -> tuple[float, Floats, Floats] | None:
         """The cost, the problem's own columns and the answers' weights; None if no mix meets the rows."""
-        solver, dear = self._mixing, STRICT * (float(np.abs(prices).max()) or 1.0)
+        solver, dear = self._mixing, STRICT * size_of(prices)
         solver.set_costs(self._misses, np.full(len(self._misses), dear))
         solver.solve_to_optimality("the master with misses")
         own, misses, weights = np.split(solver.x, [self._misses[0], self._misses[-1] + 1])

@@ -13,7 +13,7 @@ import numpy as np
 
 from decomposition.highs import Solver
 from decomposition.pool import LocalPool, Pool
-from decomposition.price_master import PriceMaster
+from decomposition.price_master import PriceMaster, size_of
 from decomposition.problem import Floats, Ints, LinearProblem, Solution
 from decomposition.progress import Bounds, Control
 
@@ -96,7 +96,7 @@ def solve_by_prices(
     The solution lists the master's columns and then each group's ``x``. Its ``prices`` are the shared rows'.
     """
     pool, control = pool or LocalPool(), control or Control()
-    size = _size(prices)
+    size = size_of(prices)
     state = _State(prices, size * (STEP_AFTER_A_SAMPLE if near else FIRST_STEP))
     count = len(problem.groups)
     samples = [
@@ -117,7 +117,7 @@ def solve_by_prices(
                 return probe
             state.prices, state.step = before, size * FIRST_STEP
         elif sample.x is not None:
-            state.step = _size(state.prices) * STEP_AFTER_A_SAMPLE
+            state.step = size_of(state.prices) * STEP_AFTER_A_SAMPLE
     solution = _converge(problem, count, state, pool, Bounds(control), math.inf)
     return replace(solution, prices=state.prices)
 
@@ -164,10 +164,6 @@ def _converge(problem: SharedProblem, count: int, state: _State, pool: Pool, bou
     if weights is None or bounds.x is None:
         return bounds.solution()
     return replace(bounds.solution(), x=np.concatenate([bounds.x, *_mixed(state.columns, weights, count)]))
-
-
-def _size(prices: Floats) -> float:
-    return float(np.abs(prices).max(initial=0.0)) or 1.0
 
 
 def _respond(task: tuple[Group, Floats]) -> Answer:

@@ -29,7 +29,7 @@ from networks.sensitivities import describe_limit
 
 Step = TypeVar("Step")
 
-ACCURACY_PASSES = 3  # after these, only a feeder that breaks a limit is a reason to solve again
+ACCURACY_PASSES = 3  # spent on feeders that are inaccurate but within limits; the transmission grid gets thrice that
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -133,7 +133,8 @@ class _Roller:
                 return
         if best is None:
             raise _OutOfTimeError
-        self.accept(best, "The time limit came before the proof and the AC check were done")
+        cause = "The time limit came" if self.run.expired else "The solver's precision ran out"
+        self.accept(best, f"{cause} before the proof and the AC check were done")
 
     def move_window(self, first: int) -> None:
         """Drop the interval that was bound, and give each new one its first linearization."""

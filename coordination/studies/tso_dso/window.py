@@ -101,9 +101,8 @@ class Window:
         own, block_values = self.problem.split(x)
         self._compiled.load(own)
         values = iter(block_values)
-        duals = np.full(self.problem.master.row_count, np.nan) if prices is None else prices
         return [
-            self._plan(interval, [_feeder_plan(block, next(values)) for block in interval.blocks], duals)
+            self._plan(interval, [_feeder_plan(block, next(values)) for block in interval.blocks], prices)
             for interval in self.intervals
         ]
 
@@ -117,7 +116,7 @@ class Window:
         rows = np.array([self._compiled.rows[constraint] for constraint in constraints])
         return Block(problem=block.problem, master_rows=rows, coupling=np.array(coupling))
 
-    def _plan(self, interval: IntervalModel, feeders: list[FeederPlan], duals: Floats) -> IntervalPlan:
+    def _plan(self, interval: IntervalModel, feeders: list[FeederPlan], duals: Floats | None) -> IntervalPlan:
         market, grid, model = self.market, self.market.grid, self._model.t[interval.index]
         voltages, flows = builders.voltages_of(model), interval.flows
         flows_mva, polygons = flows.at(grid, voltages), Polygons.of(grid, flows.vm_pu)
@@ -148,7 +147,7 @@ class Window:
             last_resort_cost=market.hours * pyo.value(model.last_resort_cost),
         )
 
-    def _dear_limits(self, model: pyo.Block, polygons: Polygons, duals: Floats) -> list[str]:
+    def _dear_limits(self, model: pyo.Block, polygons: Polygons, duals: Floats | None) -> list[str]:
         grid, prices = self.market.grid, self.market.settings.last_resort
         cost = np.zeros(2 * grid.bus_count + len(grid.branches))
         for first, limits in ((0, model.lowest_voltage), (grid.bus_count, model.highest_voltage)):
