@@ -14,6 +14,11 @@ if TYPE_CHECKING:
     from decomposition.pool import open_pool
     from decomposition.problem import LinearProblem, Solution
     from decomposition.progress import Control, Iteration
+    from decomposition.stochastic.from_pyomo import compile_scenarios
+    from decomposition.stochastic.problem import TwoStageProblem, TwoStageSolution
+    from decomposition.stochastic.reduction import reduce_scenarios
+    from decomposition.stochastic.smps import read_smps
+    from decomposition.stochastic.solve import solve_two_stage
 
 __all__ = [
     "BilevelProblem",
@@ -23,11 +28,17 @@ __all__ = [
     "LinearProblem",
     "Solution",
     "SolverError",
+    "TwoStageProblem",
+    "TwoStageSolution",
     "compile_model",
+    "compile_scenarios",
     "open_pool",
     "read_bilevel",
+    "read_smps",
+    "reduce_scenarios",
     "solve_benders",
     "solve_bilevel",
+    "solve_two_stage",
     "write_bilevel",
 ]
 
@@ -43,5 +54,10 @@ __getattr__ = lazy_exports(
         "pool": ["open_pool"],
         "problem": ["LinearProblem", "Solution"],
         "progress": ["Control", "Iteration"],
+        "stochastic.from_pyomo": ["compile_scenarios"],
+        "stochastic.problem": ["TwoStageProblem", "TwoStageSolution"],
+        "stochastic.reduction": ["reduce_scenarios"],
+        "stochastic.smps": ["read_smps"],
+        "stochastic.solve": ["solve_two_stage"],
     },
 )

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from decomposition.errors import SolverError
-from decomposition.highs import Solver
+from decomposition.highs import FEW_PIVOTS, Solver
 from decomposition.problem import Floats, Ints, LinearProblem
 
 # HiGHS's fixed cost per solve exceeds the pivots, so several chains advance in one LP. Each starts cold.
 MOST_CHAINS, SHORTEST_CHAIN = 10, 25
-_NO_SCALING, _DEVEX = 0, 1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,8 +63,7 @@ class Batch:
         for members in order:
             problem = self.together(members, problem.matrix if problem else None)
             if solver is None:
-                options = {"simplex_scale_strategy": _NO_SCALING, "simplex_dual_edge_weight_strategy": _DEVEX}
-                solver = Solver(problem, presolve="off", **options)
+                solver = Solver(problem, **FEW_PIVOTS)
             else:
                 solver.load_keeping_basis(problem)
             if solver.solve() == "optimal":

@@ -1,60 +1,67 @@
-"""Classical Benders decomposition of a mixed-integer linear problem."""
+"""Benders decomposition: of a mixed-integer linear problem here, and as the loop of the L-shaped method."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
+from decomposition.cut_master import CutMaster, CutPool
+from decomposition.cuts import Cut, cut_at, cut_through
 from decomposition.errors import InputError
 from decomposition.highs import Solver, solve_linear
 from decomposition.pool import LocalPool, Pool
 from decomposition.problem import Bools, Floats, Ints, LinearProblem, Solution, connected_parts
 from decomposition.progress import UNBOUNDED, Bounds, Control
+from decomposition.warm import Basis, Vertex
 
-
-@dataclass(frozen=True, eq=False)
-class _Subproblem:
-    """An LP whose rows shift by ``linking @ proposal``; ``columns`` are its places in the whole problem."""
-
-    problem: LinearProblem
-    linking: sparse.csr_array
-    columns: Ints
-
-
-@dataclass(frozen=True, eq=False)
-class _Cut:
-    """``constant + slope @ proposal`` is at most the subproblem's cost, or, if not ``feasible``, at most 0."""
-
-    feasible: bool
-    constant: float
-    slope: Floats
+WORTHWHILE_SHARE = 0.4  # of the gap; a step that promises less is too short to close it
+WIDENINGS = 12
 
 
 @dataclass
-class _Master:
-    """The complicating columns, then one cost estimate per subproblem."""
+class TrustRegion:
+    """Keeps proposals within ``radius * scale`` of the best decision, where the cuts are still to be believed."""
 
-    problem: LinearProblem
-    subproblems: int
-    cuts: list[tuple[int, _Cut]] = field(default_factory=list)
+    scale: Floats
+    radius: float
 
-    def with_cuts(self) -> LinearProblem:
-        base, count = self.problem, self.subproblems
-        estimates = sparse.lil_array((len(self.cuts), count))
-        for row, (subproblem, cut) in enumerate(self.cuts):
-            estimates[row, subproblem] = -float(cut.feasible)
-        slopes = sparse.csr_array(np.array([cut.slope for _, cut in self.cuts]))
-        empty = sparse.csr_array((base.row_count, count))
-        return LinearProblem(
-            cost=np.concatenate([base.cost, np.ones(count)]),
-            offset=base.offset,
-            matrix=sparse.block_array([[base.matrix, empty], [slopes, estimates]], format="csr"),
-            row_lower=np.concatenate([base.row_lower, np.full(len(self.cuts), -np.inf)]),
-            row_upper=np.concatenate([base.row_upper, [-cut.constant for _, cut in self.cuts]]),
-            lower=np.concatenate([base.lower, np.full(count, -np.inf)]),
-            upper=np.concatenate([base.upper, np.full(count, np.inf)]),
-            integer=np.concatenate([base.integer, np.zeros(count, dtype=bool)]),
-        )
+    def propose(self, master: CutMaster, bounds: Bounds) -> Solution | None:
+        """None if only a step of any length promises enough."""
+        for _ in range(WIDENINGS if bounds.x is not None else 0):
+            assert bounds.x is not None
+            centre, reach = bounds.x[: len(self.scale)], self.radius * self.scale
+            plan = master.solve(bounds.control, (centre - reach, centre + reach))
+            if bounds.objective - plan.objective >= WORTHWHILE_SHARE * (bounds.objective - bounds.bound):
+                return plan
+            self.radius *= 1.5
+        return None
+
+    def learn(self, gained: float, hoped_for: float) -> None:
+        self.radius *= 1.5 if gained > 0.6 * hoped_for else 1.0 if gained > 0.2 * hoped_for else 0.5
+
+
+def add_cuts_until_closed(
+    master: CutMaster, evaluate: Callable[[Floats], object], bounds: Bounds, region: TrustRegion | None = None
+) -> Solution:
+    """``evaluate`` adds a decision's cuts to the master's pool, and offers ``bounds`` an ``x`` that starts with it."""
+    proposed: set[bytes] = set()
+    while not bounds.closed and not bounds.control.expired:
+        plan = master.solve(bounds.control)
+        if plan.status == "unbounded":
+            return UNBOUNDED
+        bounds.prove(plan.bound)
+        if plan.x is not None and not bounds.closed:
+            near, before = region.propose(master, bounds) if region else None, bounds.objective
+            fresh = [p for p in (near, plan) if p is not None and p.x is not None and p.x.tobytes() not in proposed]
+            if not fresh or fresh[0].x is None:
+                bounds.log()
+                break  # its cuts are known, so the master ran out of time or of precision
+            proposed.add(fresh[0].x.tobytes())
+            evaluate(fresh[0].x)
+            if region:
+                region.learn(before - bounds.objective, before - fresh[0].objective)
+        bounds.log()
+    return bounds.solution()
 
 
 def solve_benders(
@@ -78,41 +85,37 @@ def solve_benders(
     master_rows, parts = _partition(problem, complicating)
     relaxation = Solver(problem.relaxed(), presolve="on" if presolve else "off")
     if not parts or not len(columns) or relaxation.solve() != "optimal":
-        return _solve_whole(problem, bounds, presolve)
+        return solve_whole(problem, bounds, presolve)
 
-    subproblems = [_Subproblem(problem.part(r, c), problem.matrix[r][:, columns], c) for r, c in parts]
-    master = _Master(replace(problem.part(master_rows, columns), offset=problem.offset), len(parts))
-    x, duals = relaxation.x, relaxation.row_duals
-    for index, (subproblem, (rows, _)) in enumerate(zip(subproblems, parts, strict=True)):
-        cost = subproblem.problem.objective(x[subproblem.columns])
-        master.cuts.append((index, _cut_through(subproblem, x[columns], cost, duals[rows], feasible=True)))
+    own_costs = replace(problem, cost=problem.cost * ~complicating)
+    subproblems = [own_costs.part(rows, np.append(columns, own)) for rows, own in parts]
+    cuts, x, duals = CutPool(len(columns)), relaxation.x, relaxation.row_duals
+    cuts.add(
+        (index, cut_through(subproblems[index], len(columns), x[np.append(columns, own)], duals[rows]))
+        for index, (rows, own) in enumerate(parts)
+    )
+    order = np.concatenate([columns, *(own for _, own in parts)])
+    bases: list[Basis | None] = [None] * len(parts)
 
-    master_control = Control(gap=bounds.control.gap / 4, deadline=bounds.control.deadline)
-    proposed: set[bytes] = set()
-    while not bounds.closed and not bounds.control.expired:
-        plan = solve_linear(master.with_cuts(), master_control, presolve=presolve)
-        if plan.status == "unbounded":
-            return UNBOUNDED
-        bounds.prove(plan.bound)
-        if plan.x is not None and not bounds.closed:
-            proposal = plan.x[: len(columns)]
-            if proposal.tobytes() in proposed:
-                break  # its cuts are known, so the master ran out of time or of precision
-            proposed.add(proposal.tobytes())
-            answers = pool.map(_evaluate, [(subproblem, proposal, presolve) for subproblem in subproblems])
-            master.cuts += enumerate(cut for cut, _ in answers)
-            if all(cut.feasible for cut, _ in answers):
-                x = np.empty(problem.column_count)
-                x[columns] = proposal
-                for subproblem, (_, values) in zip(subproblems, answers, strict=True):
-                    x[subproblem.columns] = values
-                bounds.offer(problem.objective(x), x)
-        bounds.log()
-    return bounds.solution()
+    def evaluate(proposal: Floats) -> None:
+        tasks = [(subproblem, proposal, basis, presolve) for subproblem, basis in zip(subproblems, bases, strict=True)]
+        answers = pool.map(_cut_at, tasks)
+        cuts.add(enumerate(cut for cut, _ in answers))
+        bases[:] = [vertex.basis for _, vertex in answers]
+        if all(cut.feasible for cut, _ in answers):
+            values = np.concatenate([proposal, *(vertex.x[len(columns) :] for _, vertex in answers)])
+            bounds.offer(float(problem.cost[order] @ values) + problem.offset, values)
+
+    free = np.full(len(parts), np.inf)
+    master = problem.part(master_rows, columns).with_columns(np.ones(len(parts)), -free, free)
+    solution = add_cuts_until_closed(
+        CutMaster(replace(master, offset=problem.offset), cuts, presolve=presolve), evaluate, bounds
+    )
+    return solution if solution.x is None else replace(solution, x=solution.x[np.argsort(order)])
 
 
-def _solve_whole(problem: LinearProblem, bounds: Bounds, presolve: bool) -> Solution:
-    """There is nothing to split, or the relaxation is infeasible or unbounded and gives no first cut."""
+def solve_whole(problem: LinearProblem, bounds: Bounds, presolve: bool = True) -> Solution:
+    """For when there is nothing to split, or no first cut to bound a master."""
     solution = solve_linear(problem, bounds.control, presolve=presolve)
     bounds.objective, bounds.bound = solution.objective, solution.bound
     bounds.log()
@@ -130,36 +133,5 @@ def _partition(problem: LinearProblem, complicating: Bools) -> tuple[Ints, list[
     return np.flatnonzero(~np.isin(row_labels, labels)), parts
 
 
-def _evaluate(task: tuple[_Subproblem, Floats, bool]) -> tuple[_Cut, Floats]:
-    subproblem, proposal, presolve = task
-    shift = subproblem.linking @ proposal
-    problem = subproblem.problem
-    problem = replace(problem, row_lower=problem.row_lower - shift, row_upper=problem.row_upper - shift)
-    solver = Solver(problem, presolve="on" if presolve else "off")
-    feasible = solver.solve() == "optimal"
-    if not feasible:
-        # Presolve leaves no dual ray behind, but the least total violation has duals that do the same job.
-        solver = Solver(_least_violation(problem))
-        solver.solve_to_optimality("a subproblem's least violation")
-    return _cut_through(subproblem, proposal, solver.objective, solver.row_duals, feasible), solver.x
-
-
-def _cut_through(subproblem: _Subproblem, proposal: Floats, value: float, duals: Floats, feasible: bool) -> _Cut:
-    slope = -(subproblem.linking.T @ duals)
-    # A tiny violation would pass within the master's tolerance, so such a cut is scaled up.
-    scale = 1.0 if feasible else 1e-3 / min(max(value, 1e-7), 1e-3)
-    return _Cut(feasible, scale * (value - float(slope @ proposal)), scale * slope)
-
-
-def _least_violation(problem: LinearProblem) -> LinearProblem:
-    rows = problem.row_count
-    slack = sparse.eye_array(rows)
-    return LinearProblem(
-        cost=np.concatenate([np.zeros(problem.column_count), np.ones(2 * rows)]),
-        matrix=sparse.hstack([problem.matrix, slack, -slack], format="csr"),
-        row_lower=problem.row_lower,
-        row_upper=problem.row_upper,
-        lower=np.concatenate([problem.lower, np.zeros(2 * rows)]),
-        upper=np.concatenate([problem.upper, np.full(2 * rows, np.inf)]),
-        integer=np.zeros(problem.column_count + 2 * rows, dtype=bool),
-    )
+def _cut_at(task: tuple[LinearProblem, Floats, Basis | None, bool]) -> tuple[Cut, Vertex]:
+    return cut_at(*task[:3], presolve=task[3])

@@ -22,7 +22,9 @@ _STATUS: dict[Any, Status] = {
     _MODEL.kTimeLimit: "stopped",
 }
 _ERROR = highspy.HighsStatus.kError
-_PRIMAL_SIMPLEX = 4
+_PRIMAL_SIMPLEX, _DEFAULT_SCALING = 4, 2
+# Scaling and exact edge weights cost more than they save when only a few pivots follow.
+FEW_PIVOTS: dict[str, Any] = {"simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1, "presolve": "off"}
 
 
 class Solver:
@@ -67,7 +69,7 @@ class Solver:
         status = self._run()
         for retry in ({"presolve": "on"}, {"presolve": "off", "simplex_strategy": _PRIMAL_SIMPLEX}):
             if status is None:
-                status = self._run_cold(retry)
+                status = self._run_cold({"simplex_scale_strategy": _DEFAULT_SCALING, **retry})
         if status is None:
             reason = self.highs.modelStatusToString(self.highs.getModelStatus())
             raise SolverError(
@@ -113,6 +115,9 @@ class Solver:
     def add_columns(self, matrix: sparse.csc_array, cost: Floats, lower: Floats, upper: Floats) -> None:
         arrays = (matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
         self._check(self.highs.addCols(len(cost), cost, lower, upper, *arrays), "add columns")
+
+    def delete_rows(self, rows: Ints) -> None:
+        self._check(self.highs.deleteRows(len(rows), rows), "delete rows")
 
     def _run(self) -> Status | None:
         if self.highs.run() == _ERROR and self.highs.getModelStatus() == _MODEL.kNotset:

@@ -81,7 +81,9 @@ def _bounds_without_column(text: str) -> list[str]:
 
 
 def _loses_data(warning: str) -> bool:
-    return bool(_LOSES_DATA.search(warning)) and "less than or equal to" not in warning
+    """Tiny entries are dropped, and a fractional or infinite bound on an integer is kept; neither changes anything."""
+    harmless = ("less than or equal to", "ignored 0 duplicate values and")
+    return bool(_LOSES_DATA.search(warning)) and not any(words in warning for words in harmless)
 
 
 def mps_names(problem: LinearProblem) -> tuple[list[str], list[str]]:

@@ -75,6 +75,32 @@ class LinearProblem:
         lower[columns] = upper[columns] = values
         return replace(self, lower=lower, upper=upper)
 
+    def with_columns(self, cost: Floats, lower: Floats, upper: Floats) -> Self:
+        """With more continuous columns, which are in no row yet. Names are dropped."""
+        matrix, width = self.matrix, self.column_count + len(cost)
+        return replace(
+            self,
+            cost=np.append(self.cost, cost),
+            matrix=sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (self.row_count, width)),
+            lower=np.append(self.lower, lower),
+            upper=np.append(self.upper, upper),
+            integer=np.append(self.integer, np.zeros(len(cost), dtype=bool)),
+            column_names=(),
+        )
+
+    def with_rows(self, matrix: sparse.csr_array, lower: Floats, upper: Floats) -> Self:
+        """With more rows, on its first columns or on all. Names are dropped."""
+        own = self.matrix
+        starts = np.append(own.indptr, own.nnz + matrix.indptr[1:])
+        arrays = (np.append(own.data, matrix.data), np.append(own.indices, matrix.indices), starts)
+        return replace(
+            self,
+            matrix=sparse.csr_array(arrays, (self.row_count + len(lower), self.column_count)),
+            row_lower=np.append(self.row_lower, lower),
+            row_upper=np.append(self.row_upper, upper),
+            row_names=(),
+        )
+
     def part(self, rows: Ints, columns: Ints) -> "LinearProblem":
         """The problem on these rows and columns alone, without the offset."""
         return LinearProblem(

@@ -105,7 +105,7 @@ import json, os, psutil, sys
 from decomposition import open_pool
 
 def look(_):
-    import decomposition.bilevel.pricing, decomposition.benders
+    import decomposition.bilevel.pricing, decomposition.benders, decomposition.stochastic.solve
     return os.environ["RAY_TMPDIR"], sorted({"pyomo", "pandapower"} & set(sys.modules))
 
 before, seen, children = dict(os.environ), [], []

@@ -1,0 +1,58 @@
+"""Benders cuts, from an LP whose first columns are the master's decision."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from decomposition.errors import SolverError
+from decomposition.problem import Floats, LinearProblem
+from decomposition.warm import Basis, Vertex, solve_warm
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """``constant + slope @ decision`` is at most the subproblem's cost, or, if not ``feasible``, at most 0."""
+
+    feasible: bool
+    constant: float
+    slope: Floats
+
+
+def cut_through(problem: LinearProblem, decisions: int, x: Floats, row_duals: Floats) -> Cut:
+    """The cut at a point whose other columns are the cheapest for its first ``decisions``, with these duals."""
+    slope = problem.cost[:decisions] - (row_duals @ problem.matrix)[:decisions]
+    return Cut(True, problem.objective(x) - float(slope @ x[:decisions]), slope)
+
+
+def cut_at(
+    problem: LinearProblem, decision: Floats, basis: Basis | None = None, *, presolve: bool = True
+) -> tuple[Cut, Vertex]:
+    """Solve the linear relaxation with the decision fixed. It must not be unbounded."""
+    fixed = problem.fixed(np.arange(len(decision)), decision)
+    vertex = solve_warm(fixed, basis, presolve=presolve)
+    if vertex.status == "optimal":
+        return cut_through(problem, len(decision), vertex.x, vertex.row_duals), vertex
+    # Presolve leaves no dual ray behind, but the least total violation has duals that do the same job.
+    elastic = _least_violation(fixed)
+    nearest = solve_warm(elastic)
+    if vertex.status != "infeasible" or nearest.status != "optimal":
+        raise SolverError(f"HiGHS found a subproblem {vertex.status}, and its least violation {nearest.status}.")
+    cut = cut_through(elastic, len(decision), nearest.x, nearest.row_duals)
+    # A tiny violation would pass within the master's tolerance, so such a cut is scaled up.
+    scale = 1e-3 / min(max(elastic.objective(nearest.x), 1e-7), 1e-3)
+    return Cut(False, scale * cut.constant, scale * cut.slope), vertex
+
+
+def _least_violation(problem: LinearProblem) -> LinearProblem:
+    rows = problem.row_count
+    slack = sparse.eye_array(rows)
+    return LinearProblem(
+        cost=np.concatenate([np.zeros(problem.column_count), np.ones(2 * rows)]),
+        matrix=sparse.hstack([problem.matrix, slack, -slack], format="csr"),
+        row_lower=problem.row_lower,
+        row_upper=problem.row_upper,
+        lower=np.concatenate([problem.lower, np.zeros(2 * rows)]),
+        upper=np.concatenate([problem.upper, np.full(2 * rows, np.inf)]),
+        integer=np.zeros(problem.column_count + 2 * rows, dtype=bool),
+    )

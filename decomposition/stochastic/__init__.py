@@ -1,0 +1,1 @@
+"""Two-stage stochastic problems: their files, risk measure, decompositions and scenario reduction."""

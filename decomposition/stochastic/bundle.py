@@ -1,0 +1,165 @@
+"""The subproblems of progressive hedging: a bundle of scenarios on one decision, pulled towards the others'."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from decomposition.cuts import Cut, cut_through
+from decomposition.highs import solve_linear
+from decomposition.problem import Floats, Ints, LinearProblem
+from decomposition.progress import Control
+from decomposition.stochastic.extensive import extensive_form, scenario_columns
+from decomposition.stochastic.problem import TwoStageProblem
+from decomposition.stochastic.proximal import Proximal
+from decomposition.warm import AT_LOWER, BASIC, Basis, solve_warm
+
+LEAST_WEIGHT = 1e-3  # dividing the duals by less would blow up the solver's tolerance
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Task:
+    """The *shared* variables are the decision and, with CVaR, the value at risk; ``weights`` add to their costs."""
+
+    bundle: TwoStageProblem
+    weights: Floats
+    proximal: Proximal
+    value_at_risk_range: tuple[float, float]
+    control: Control
+
+    def problem(self) -> tuple[LinearProblem, Ints]:
+        """The bundle's extensive form under the weights, and its shared columns."""
+        problem, shared = extensive_form(self.bundle), np.arange(self.bundle.decisions)
+        if not self.bundle.risk.neutral:
+            shared = np.append(shared, problem.column_count - len(self.bundle) - 1)
+            problem.lower[shared[-1]], problem.upper[shared[-1]] = self.value_at_risk_range
+        problem.cost[shared] += self.weights
+        return problem, shared
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearReply:
+    """The new ``proposal`` of the shared variables. ``costs`` and ``cuts`` are by member."""
+
+    proposal: Floats
+    costs: Floats
+    cuts: list[tuple[int, Cut]]
+    basis: Basis
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A solution of a bundle: its shared variables, its own objective, and its members' costs."""
+
+    shared: Floats
+    objective: float
+    costs: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class IntegerReply:
+    """``bound`` is the bundle's part of a Lagrangian bound, and ``found`` the solution that came with it."""
+
+    proposal: Floats
+    costs: Floats
+    bound: float
+    found: Point | None
+
+
+def step_linear(task: tuple[Task, Basis | None]) -> LinearReply | None:
+    """One warm LP. None if the time is up, or if the proximal term's reach holds no solution."""
+    (own, basis), bundle = task, task[0].bundle
+    if own.control.expired:
+        return None
+    problem = own.proximal.added_to(*(weighted := own.problem()))
+    vertex = solve_warm(problem, _padded(basis, bundle, problem))
+    if vertex.status != "optimal":
+        return None
+    values = [vertex.x[columns] for columns in scenario_columns(bundle)]
+    cuts = _cuts(bundle, values, vertex.row_duals)
+    return LinearReply(proposal=vertex.x[weighted[1]], costs=_costs(bundle, vertex.x), cuts=cuts, basis=vertex.basis)
+
+
+def step_integer(task: tuple[Task, list[Point], Floats]) -> IntegerReply | None:
+    """The Frank-Wolfe step of Boland et al. (2018): the proximal term is minimised over mixes of known solutions.
+
+    One MILP finds a further one, under the weights alone, and so proves a bound as well. It may not take any of
+    the ``excluded`` binary decisions, one per row.
+    """
+    own, known, excluded = task
+    if own.control.expired:
+        return None
+    problem, shared = own.problem()
+    others = sparse.csr_array(1 - 2 * excluded), 1 - excluded.sum(axis=1), np.full(len(excluded), np.inf)
+    solution = solve_linear(problem.with_rows(*others), own.control)
+    x = solution.x
+    if solution.status == "unbounded":
+        x = solve_linear(own.proximal.added_to(problem, shared), own.control).x
+    found = None
+    if x is not None:
+        x = x[: problem.column_count]
+        found = Point(x[shared] + 0.0, problem.objective(x) - float(own.weights @ x[shared]), _costs(own.bundle, x))
+    points = [*known, found] if found else known
+    mix = _best_mix(points, own.weights, own.proximal)
+    if mix is None:
+        return None
+    proposal, costs = (
+        mix @ np.array([point.shared for point in points]),
+        mix @ np.array([point.costs for point in points]),
+    )
+    return IntegerReply(proposal=proposal, costs=costs, bound=solution.bound, found=found)
+
+
+def _best_mix(points: list[Point], weights: Floats, proximal: Proximal) -> Floats | None:
+    count, size = len(points), len(weights)
+    shared, limits = np.array([point.shared for point in points]).reshape(count, size), np.append(np.zeros(size), 1.0)
+    hull = LinearProblem(
+        cost=np.append(weights, [point.objective for point in points]),
+        matrix=sparse.csr_array(np.block([[-np.eye(size), shared.T], [np.zeros(size), np.ones(count)]])),
+        row_lower=limits,
+        row_upper=limits,
+        lower=np.append(np.full(size, -np.inf), np.zeros(count)),
+        upper=np.full(size + count, np.inf),
+        integer=np.zeros(size + count, dtype=bool),
+    )
+    vertex = solve_warm(proximal.added_to(hull, np.arange(size)), presolve=False)
+    return vertex.x[size : size + count] if vertex.status == "optimal" else None
+
+
+def _costs(bundle: TwoStageProblem, x: Floats) -> Floats:
+    columns = scenario_columns(bundle)
+    return np.array([scenario.objective(x[own]) for scenario, own in zip(bundle.scenarios, columns, strict=True)])
+
+
+def _cuts(bundle: TwoStageProblem, values: list[Floats], duals: Floats) -> list[tuple[int, Cut]]:
+    """A member's recourse is the cheapest for the decision, so its duals, over its weight, give a Benders cut."""
+    ends = np.cumsum([0, *(scenario.row_count for scenario in bundle.scenarios)])
+    weights = bundle.risk.mean_weight * bundle.probabilities
+    if not bundle.risk.neutral:
+        weights = weights - duals[ends[-1] : ends[-1] + len(bundle)]
+    return [
+        (member, cut_through(scenario, bundle.decisions, x, duals[ends[member] : ends[member + 1]] / weights[member]))
+        for member, (scenario, x) in enumerate(zip(bundle.scenarios, values, strict=True))
+        if weights[member] > LEAST_WEIGHT
+    ]
+
+
+def joined_basis(bundle: TwoStageProblem, bases: list[Basis | None]) -> Basis | None:
+    """The members' own bases side by side: the extensive form's columns and rows, without those of CVaR."""
+    columns, rows = [np.full(bundle.decisions, AT_LOWER, dtype=np.int8)], []
+    for scenario, basis in zip(bundle.scenarios, bases, strict=True):
+        if basis is None or len(basis) != scenario.column_count + scenario.row_count:
+            return None
+        columns.append(basis[bundle.decisions : scenario.column_count])
+        rows.append(basis[scenario.column_count :])
+    return np.concatenate(columns + rows)
+
+
+def _padded(basis: Basis | None, bundle: TwoStageProblem, problem: LinearProblem) -> Basis | None:
+    """A joined basis gets the columns and rows that were added since."""
+    rows = sum(scenario.row_count for scenario in bundle.scenarios)
+    columns = bundle.decisions + sum(scenario.column_count - bundle.decisions for scenario in bundle.scenarios)
+    if basis is None or len(basis) != columns + rows:
+        return basis
+    added = np.full(problem.column_count - columns, AT_LOWER), np.full(problem.row_count - rows, BASIC)
+    return np.concatenate([basis[:columns], added[0], basis[columns:], added[1]]).astype(np.int8)

@@ -1,0 +1,157 @@
+"""Progressive hedging (Rockafellar and Wets, 1991), stopped by a proven gap and never by consensus alone."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from decomposition.benders import TrustRegion, add_cuts_until_closed
+from decomposition.problem import Floats, Ints
+from decomposition.stochastic.bundle import (
+    IntegerReply,
+    LinearReply,
+    Point,
+    Task,
+    joined_basis,
+    step_integer,
+    step_linear,
+)
+from decomposition.stochastic.consensus import RHO_STEP, first_consensus
+from decomposition.stochastic.problem import TwoStageProblem, TwoStageSolution
+from decomposition.stochastic.recourse import Trial, for_scenarios
+from decomposition.stochastic.rounding import Rounding
+from decomposition.stochastic.search import Search
+
+ValueAtRiskRule = Literal["average", "quantile"]
+
+EVALUATE_EVERY = 3  # iterations; an evaluation costs as much as one
+PATIENCE = 10  # iterations in which integer recourse must narrow the gap by a tenth
+LP_ENTRIES, MILP_ENTRIES, FEWEST_BUNDLES = 2000, 800, 16
+
+
+def solve_by_hedging(
+    search: Search, start: Floats | None = None, bundle_size: int | None = None, rule: ValueAtRiskRule = "average"
+) -> TwoStageSolution:
+    if search.can_split:
+        hedging = Hedging(search, start, bundle_size, rule)
+        if search.problem.has_integers:
+            hedging.iterate_with_integers()
+        else:
+            hedging.iterate_linear()
+        if not search.problem.has_integer_recourse:
+            # Hedging gets near quickly and ends slowly. Cuts end it in finitely many steps.
+            region = None if search.problem.has_integers else TrustRegion(search.scale, 0.1)
+            add_cuts_until_closed(hedging.master, search.evaluate, search.bounds, region)
+    return search.solution()
+
+
+class Hedging:
+    def __init__(self, search: Search, start: Floats | None, bundle_size: int | None, rule: ValueAtRiskRule) -> None:
+        problem = search.problem
+        count = math.ceil(len(problem) / (bundle_size or _bundle_size(problem)))
+        # Dealt like cards, since neighbours tend to be alike and a mixed bundle is nearer to the whole.
+        self.members: list[Ints] = [np.arange(first, len(problem), count) for first in range(count)]
+        self.bundles = [problem.take(members) for members in self.members]
+        self.search, self.rule, self.master = search, rule, search.recourse.master(problem.risk)
+        self.consensus = first_consensus(search, self.members, search.begin(start))
+        self._gaps: list[float] = []
+
+    def iterate_linear(self) -> None:
+        """Every step's duals are a cut. The master over all cuts finds the weights with the best Lagrangian bound."""
+        search, recourse, count = self.search, self.search.recourse, self.search.problem.decisions
+        bases = [
+            joined_basis(bundle, [recourse.bases[member] for member in members])
+            for bundle, members in zip(self.bundles, self.members, strict=True)
+        ]
+        while self._goes_on(EVALUATE_EVERY, 0.5):
+            answers = recourse.pool.map(step_linear, list(zip(self._tasks(0.1), bases, strict=True)))
+            if len(replies := [reply for reply in answers if reply]) < len(answers):
+                return
+            bases = [reply.basis for reply in replies]
+            for reply, members in zip(replies, self.members, strict=True):
+                recourse.cuts.add((members[member], cut) for member, cut in reply.cuts)
+            self._update(replies)
+            search.bounds.prove(self.master.solve(search.bounds.control).bound)
+            if len(self._gaps) % EVALUATE_EVERY == 0:
+                mean, spread = self.consensus.mean[:count], self.consensus.spread[:count] + 1e-3 * search.scale
+                search.evaluate(self.master.solve(search.bounds.control, (mean - spread, mean + spread)).x)
+            search.bounds.log()
+
+    def iterate_with_integers(self) -> None:
+        """Binary decisions that were evaluated are left out of the bound, which then closes any duality gap."""
+        search, consensus, problem = self.search, self.consensus, self.search.problem
+        known: list[list[Point]] = [[] for _ in self.bundles]
+        rounding, seen, boldness, last_bound = Rounding(search), 0, 1.0, -math.inf
+        consensus.weights = 0 * consensus.weights
+        while self._goes_on(PATIENCE if problem.has_integer_recourse else EVALUATE_EVERY, 0.9):
+            trials = list(search.recourse.trials.values())
+            for trial in trials[seen:]:
+                self._remember(trial, known)
+            seen, done = len(trials), [trial.decision for trial in trials if problem.has_binary_decisions]
+            excluded = np.array(done).reshape(-1, problem.decisions)
+            tasks = [(task, own, excluded) for task, own in zip(self._tasks(4.0), known, strict=True)]
+            answers = search.recourse.pool.map(step_integer, tasks)
+            if len(replies := [reply for reply in answers if reply]) < len(answers):
+                return
+            parts = np.array([reply.bound for reply in replies])
+            bound = math.inf if parts.max() == math.inf else float(consensus.probabilities @ parts)
+            search.bounds.prove(bound)
+            for own, reply in zip(known, replies, strict=True):
+                own += filter(None, [reply.found])
+            proposals = np.array([reply.proposal[: problem.decisions] for reply in replies])
+            found = np.array([reply.found.shared[: problem.decisions] for reply in replies if reply.found])
+            rounding.try_near(consensus.probabilities @ proposals, found.reshape(-1, problem.decisions))
+            # As in Polyak's step, the gap says how far the weights may move. A bound that fell says less.
+            boldness, last_bound = boldness * (RHO_STEP if bound > last_bound else 0.5), bound
+            consensus.rho = boldness * search.gap_or_guess / len(consensus.scale) / consensus.scale**2
+            self._update(replies)
+            search.bounds.log()
+
+    def _goes_on(self, iterations: int, share: float) -> bool:
+        """Until the gap is closed, or has not fallen to this share of what it was so many iterations ago."""
+        bounds = self.search.bounds
+        self._gaps.append(bounds.objective - bounds.bound)
+        stalled = len(self._gaps) > iterations + 1 and not self._gaps[-1] < share * self._gaps[-1 - iterations]
+        return not (bounds.closed or bounds.control.expired or stalled)
+
+    def _tasks(self, least_reach: float) -> list[Task]:
+        limits, control = self._value_at_risk_range(), for_scenarios(self.search.bounds.control)
+        terms = zip(self.bundles, self.consensus.weights, self.consensus.proximal_terms(least_reach), strict=True)
+        return [
+            Task(bundle=bundle, weights=weights, proximal=proximal, value_at_risk_range=limits, control=control)
+            for bundle, weights, proximal in terms
+        ]
+
+    def _value_at_risk_range(self) -> tuple[float, float]:
+        """No scenario costs less than on its own, and a higher value at risk would be worse than the best known."""
+        search, risk, p = self.search, self.search.problem.risk, self.search.problem.probabilities
+        if risk.neutral:
+            return -math.inf, math.inf
+        lowest = risk.value_at_risk(search.floors, p)
+        return lowest, max(
+            (search.bounds.objective - risk.mean_weight * float(p @ search.floors)) / risk.cvar_weight, lowest
+        )
+
+    def _update(self, replies: Sequence[LinearReply | IntegerReply]) -> None:
+        problem = self.search.problem
+        self.consensus.update(np.array([reply.proposal for reply in replies]))
+        if self.rule == "quantile" and not problem.risk.neutral:
+            # The slides' rule. The weights still follow the average, or they would prove no bound.
+            costs, order = np.concatenate([reply.costs for reply in replies]), np.concatenate(self.members)
+            self.consensus.centre[-1] = problem.risk.value_at_risk(costs, problem.probabilities[order])
+
+    def _remember(self, trial: Trial, known: list[list[Point]]) -> None:
+        """An evaluation is a solution of every bundle that can follow it."""
+        risk, p = self.search.problem.risk, self.search.problem.probabilities
+        threshold = float(np.clip(risk.value_at_risk(trial.costs, p), *self._value_at_risk_range()))
+        shared = trial.decision if risk.neutral else np.append(trial.decision, threshold)
+        for bundle, members, own in zip(self.bundles, self.members, known, strict=True):
+            if np.isfinite(costs := trial.costs[members]).all() and np.isfinite(shared).all():
+                own.append(Point(shared, risk.objective_at(shared[-1], costs, bundle.probabilities), costs))
+
+
+def _bundle_size(problem: TwoStageProblem) -> int:
+    """Small problems cost more to load than to solve, and a bundle's bound is better than its members'."""
+    entries = MILP_ENTRIES if problem.has_integer_recourse else LP_ENTRIES
+    return max(min(entries // max(problem.scenarios[0].matrix.nnz, 1), len(problem) // FEWEST_BUNDLES), 1)

@@ -1,0 +1,119 @@
+"""What the L-shaped method and progressive hedging share: the start, the best decision, and the end."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from decomposition.benders import solve_whole
+from decomposition.highs import solve_linear
+from decomposition.problem import Floats
+from decomposition.progress import Bounds, Control
+from decomposition.stochastic.extensive import extensive_form, scenario_columns
+from decomposition.stochastic.problem import TwoStageProblem, TwoStageSolution
+from decomposition.stochastic.recourse import Recourse, Trial
+from decomposition.stochastic.risk import Risk
+
+
+class Search:
+    """The search for the best decision under one risk measure. ``bounds.x`` is that decision."""
+
+    def __init__(self, recourse: Recourse, risk: Risk, control: Control) -> None:
+        self.recourse, self.bounds = recourse, Bounds(control)
+        self.problem = recourse.problem.with_risk(risk)
+        self.best: Trial | None = None
+        self.alone = recourse.alone(control)
+        self.floors = np.array([outcome.bound for outcome in self.alone])
+        for trial in recourse.trials.values():
+            self._offer(trial)
+        self.bounds.prove(self.objective(self.floors))
+
+    @property
+    def can_split(self) -> bool:
+        """Whether every scenario has a best decision of its own to start from."""
+        return all(np.isfinite(outcome.cost) for outcome in self.alone)
+
+    @cached_property
+    def own_decisions(self) -> Floats:
+        return np.array([outcome.x for outcome in self.alone])
+
+    @cached_property
+    def scale(self) -> Floats:
+        """By variable, a distance that matters: how far the scenarios' own decisions lie apart."""
+        own, probabilities = self.own_decisions, self.problem.probabilities
+        spread = probabilities @ np.abs(own - probabilities @ own)
+        least = 0.1 * (spread.mean() if spread.max() > 1e-9 else 1.0)
+        return np.where(self.problem.first_stage.integer, np.maximum(spread, 0.3), np.maximum(spread, least))
+
+    @property
+    def cost_scale(self) -> float:
+        """How far the scenarios' costs lie apart."""
+        costs, probabilities = self.floors if self.best is None else self.best.costs, self.problem.probabilities
+        return float(probabilities @ np.abs(costs - probabilities @ costs)) or 1.0
+
+    @property
+    def gap_or_guess(self) -> float:
+        return self.cost_scale if self.best is None else self.bounds.objective - self.bounds.bound
+
+    def begin(self, start: Floats | None) -> Trial | None:
+        """Evaluate ``start``, or else the mean of the scenarios' own decisions."""
+        mean = self.problem.probabilities @ self.own_decisions
+        trial = self.evaluate(self.nearest_allowed(mean if start is None else start))
+        self.bounds.log()
+        return trial
+
+    def objective(self, costs: Floats) -> float:
+        return self.problem.risk.objective(costs, self.problem.probabilities)
+
+    def evaluate(self, decision: Floats | None) -> Trial | None:
+        """None if there is nothing to do: no decision, one that is known, or no more need or time."""
+        bounds = self.bounds
+        if decision is None or decision.tobytes() in self.recourse.trials or bounds.closed or bounds.control.expired:
+            return None
+        self._offer(trial := self.recourse.evaluate(decision, bounds.control))
+        return trial
+
+    def nearest_allowed(self, decision: Floats) -> Floats | None:
+        """The nearest decision that keeps the first stage's rows, bounds and integers."""
+        allowed, count = self.problem.first_stage, len(decision)
+        rounded = np.where(allowed.integer, np.round(decision) + 0.0, np.clip(decision, allowed.lower, allowed.upper))
+        if allowed.violation(rounded) <= 1e-9:
+            return rounded
+        one = sparse.eye_array(count)
+        moves = allowed.with_columns(np.ones(2 * count), np.zeros(2 * count), np.full(2 * count, np.inf))
+        moves = moves.with_rows(sparse.hstack([one, -one, one], format="csr"), decision, decision)
+        x = solve_linear(moves, Control(relative_gap=1e-3, deadline=self.bounds.control.deadline)).x
+        return None if x is None else x[:count]
+
+    def solution(self) -> TwoStageSolution:
+        """Where a scenario is unbounded on its own, there is no start, and the extensive form decides."""
+        if not self.can_split and not self.bounds.closed and not self.bounds.control.expired:
+            return solve_extensive(self.problem, self.bounds.control)
+        found, best = self.bounds.solution(), self.best
+        if best is None:
+            return TwoStageSolution(found.status, found.objective, found.bound)
+        values = [outcome.x for outcome in best.outcomes]
+        return TwoStageSolution(found.status, found.objective, found.bound, best.decision, best.costs, values)
+
+    def _offer(self, trial: Trial) -> None:
+        if (objective := self.objective(trial.costs)) < self.bounds.objective:
+            self.bounds.offer(objective, trial.decision)
+            self.best = trial
+
+
+def solve_extensive(problem: TwoStageProblem, control: Control) -> TwoStageSolution:
+    whole = solve_whole(extensive_form(problem), Bounds(control))
+    if whole.x is None:
+        return TwoStageSolution(whole.status, whole.objective, whole.bound)
+    values = [whole.x[columns] for columns in scenario_columns(problem)]
+    decision = whole.x[: problem.decisions]
+    if problem.risk.mean_weight == 0:
+        # Outside the tail any recourse is as good as the best, so find the best.
+        for index, scenario in enumerate(problem.scenarios):
+            best = solve_linear(scenario.fixed(np.arange(len(decision)), decision), replace(control, on_iteration=None))
+            if best.x is not None and best.objective < scenario.objective(values[index]):
+                values[index] = best.x
+    costs = np.array([scenario.objective(x) for scenario, x in zip(problem.scenarios, values, strict=True)])
+    objective = problem.risk.objective(costs, problem.probabilities)
+    return TwoStageSolution(whole.status, objective, min(whole.bound, objective), decision, costs, values)

@@ -1,0 +1,78 @@
+"""Two-stage problems from SMPS files: the core (.cor), its stages (.tim) and its distribution (.sto)."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from decomposition.errors import InputError
+from decomposition.problem import LinearProblem
+from decomposition.stochastic.problem import TwoStageProblem
+from decomposition.stochastic.smps_core import Changes, Core, SmpsFile, read_core
+from decomposition.stochastic.smps_random import read_scenarios
+from decomposition.text import read_bytes
+
+SUFFIXES = {"tim": (".tim", ".time"), "sto": (".sto", ".stoch", ".stoc")}
+
+
+def read_smps(path: str | Path) -> TwoStageProblem:
+    """From a ``.cor`` file and the ``.tim`` and ``.sto`` beside it. A maximised objective is negated."""
+    paths = [Path(path), *(smps_beside(Path(path), kind) for kind in SUFFIXES)]
+    return parse_smps(*(SmpsFile(str(path), read_bytes(path)) for path in paths))[0]
+
+
+def smps_beside(core: Path, kind: str) -> Path:
+    for suffix in SUFFIXES[kind]:
+        for path in (core.with_suffix(suffix), core.with_suffix(suffix.upper())):
+            if path.is_file():
+                return path
+    raise InputError(f"{core.with_suffix(SUFFIXES[kind][0])}: not found. {core.name} needs a .tim and a .sto file.")
+
+
+def parse_smps(cor: SmpsFile, tim: SmpsFile, sto: SmpsFile) -> tuple[TwoStageProblem, bool]:
+    """The problem as a minimisation, and whether the file maximises."""
+    core = read_core(cor, tim)
+    names, probabilities, changes = read_scenarios(sto, core)
+    order = np.argsort(~core.first_stage, kind="stable")
+    base = replace(core.problem.part(np.arange(core.problem.row_count), order), offset=core.problem.offset)
+    positions = np.argsort(order).tolist()
+    problem = TwoStageProblem(
+        scenarios=[_changed(base, positions, core, own) for own in changes],
+        probabilities=np.array(probabilities),
+        decisions=int(core.first_stage.sum()),
+        names=names,
+    )
+    return problem, core.maximises
+
+
+def _changed(base: LinearProblem, positions: list[int], core: Core, changes: Changes) -> LinearProblem:
+    """Arrays that do not change stay shared with the core."""
+    arrays: dict[str, np.ndarray] = {}
+    entries: list[tuple[int, int, float]] = []
+    offset, sign = base.offset, -1.0 if core.maximises else 1.0
+
+    def own(field: str) -> np.ndarray:
+        if field not in arrays:
+            arrays[field] = getattr(base, field).copy()
+        return arrays[field]
+
+    for entry, value in changes.items():
+        kind, row, column = entry
+        if kind == "matrix":
+            entries.append((row, positions[column], value))
+        elif kind == "offset":
+            offset = -sign * value
+        elif kind == "rhs":
+            # Both ends move, so that a range keeps its width.
+            for field in ("row_lower", "row_upper"):
+                own(field)[row] = value + (getattr(base, field)[row] - core.value(entry))
+        else:
+            for field in ("lower", "upper") if kind == "fixed" else (kind,):
+                own(field)[positions[column]] = sign * value if kind == "cost" else value
+    matrix = base.matrix
+    if entries:
+        rows, columns, values = (np.array(part) for part in zip(*entries, strict=True))
+        changed = sparse.csr_array((np.ones(len(rows)), (rows, columns)), matrix.shape)
+        matrix = matrix - matrix * changed + sparse.csr_array((values, (rows, columns)), matrix.shape)
+    return replace(base, matrix=matrix, offset=offset, **arrays)  # type: ignore[arg-type]

@@ -1,0 +1,173 @@
+"""The deterministic part of SMPS: the core problem and its two stages."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from decomposition.errors import InputError
+from decomposition.mps import parse_mps
+from decomposition.problem import Bools, LinearProblem
+from decomposition.text import decode
+
+_COMMENTS = re.compile(rb"^\*[^\r\n]*", re.MULTILINE)
+
+
+class Entry(NamedTuple):
+    """A number of the core that can be random."""
+
+    kind: Literal["matrix", "cost", "rhs", "offset", "lower", "upper", "fixed"]
+    row: int = -1
+    column: int = -1
+
+
+Changes = dict[Entry, float]
+
+
+@dataclass(frozen=True)
+class Line:
+    place: str
+    words: list[str]
+    indented: bool
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.place}: {message}")
+
+    def number(self, word: str) -> float:
+        try:
+            value = float(word.lower().replace("d", "e"))
+        except ValueError:
+            value = math.nan
+        if math.isnan(value) or "_" in word:
+            raise self.error(f'"{word}" is not a number.')
+        return value
+
+
+@dataclass(frozen=True)
+class SmpsFile:
+    place: str
+    content: bytes
+
+    @cached_property
+    def text(self) -> str:
+        """Comments of published files come in any code page, so they go before decoding."""
+        is_wide = b"\0" in self.content[:4]
+        return decode(self.content if is_wide else _COMMENTS.sub(b"*", self.content), self.place)
+
+    def sections(self, headings: tuple[str, ...]) -> Iterator[tuple[Line, list[Line]]]:
+        """Each heading with the lines under it. A file that is cut short is refused."""
+        heading, lines = None, list[Line]()
+        for number, text in enumerate(self.text.split("\n"), start=1):
+            if not text.strip() or text.startswith("*"):
+                continue
+            line = Line(f"{self.place}, line {number}", text.split(), text[0].isspace())
+            word = line.words[0].upper()
+            if word in (*headings, "ENDATA") and (not line.indented or len(line.words) == 1 or heading is None):
+                if heading is not None:
+                    yield heading, lines
+                if word == "ENDATA":
+                    return
+                heading, lines = Line(line.place, [word.upper() for word in line.words], False), []
+            elif heading is None or (not line.indented and len(line.words) < 3 and "COLUMNS" not in headings):
+                raise line.error(f'"{line.words[0]}" is none of the sections {", ".join(headings)}.')
+            else:
+                lines.append(line)
+        raise InputError(f"{self.place}: ends without ENDATA, so it may be cut short.")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Core:
+    """``problem`` minimises. ``rhs`` is as written, by row name, and ``rhs_names`` are in capitals."""
+
+    problem: LinearProblem
+    maximises: bool
+    columns: dict[str, int]
+    rows: dict[str, int]
+    objective_row: str
+    rhs: dict[str, float]
+    rhs_names: set[str]
+    first_stage: Bools
+    periods: list[str]
+
+    def value(self, entry: Entry) -> float:
+        """As the core file has it."""
+        problem, (kind, row, column) = self.problem, entry
+        if kind in ("rhs", "offset"):
+            return self.rhs.get(self.objective_row if kind == "offset" else problem.row_names[row], 0.0)
+        if kind == "cost":
+            return float(-problem.cost[column] if self.maximises else problem.cost[column])
+        return float(
+            problem.matrix[row, column]
+            if kind == "matrix"
+            else getattr(problem, "upper" if kind == "upper" else "lower")[column]
+        )
+
+
+def read_core(cor: SmpsFile, tim: SmpsFile) -> Core:
+    problem, maximises = parse_mps(cor.text, cor.place)
+    all_rows, free_rows, rhs, rhs_names = list[str](), list[str](), dict[str, float](), {"RHS"}
+    for heading, lines in cor.sections(("NAME", "OBJSENSE", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")):
+        if heading.words[0] == "ROWS":
+            all_rows += [line.words[-1] for line in lines]
+            free_rows += [line.words[-1] for line in lines if line.words[0].upper() == "N"]
+        for line in lines if heading.words[0] == "RHS" else ():
+            named = len(line.words) % 2
+            rhs_names.update(word.upper() for word in line.words[:named])
+            rhs |= {
+                row: line.number(word)
+                for row, word in zip(line.words[named::2], line.words[named + 1 :: 2], strict=True)
+            }
+    columns = {name: index for index, name in enumerate(problem.column_names)}
+    periods, first_columns, first_rows = _read_stages(tim, list(columns), all_rows)
+    first_stage = np.isin(problem.column_names, first_columns)
+    rows = {name: index for index, name in enumerate(problem.row_names)}
+    for row in (rows[name] for name in first_rows if name in rows):
+        if later := [column for column in problem.matrix[[row]].nonzero()[1] if not first_stage[column]]:
+            raise InputError(
+                f"{tim.place}: row {problem.row_name(row)} is in the first stage, but holds "
+                f"{problem.column_name(later[0])} of the second."
+            )
+    return Core(
+        problem=problem,
+        maximises=maximises,
+        columns=columns,
+        rows=rows,
+        objective_row=free_rows[0] if free_rows else "",
+        rhs=rhs,
+        rhs_names=rhs_names,
+        first_stage=first_stage,
+        periods=periods,
+    )
+
+
+def _read_stages(tim: SmpsFile, columns: list[str], rows: list[str]) -> tuple[list[str], list[str], list[str]]:
+    """The two periods' names, and the columns and rows of the first."""
+    sections = {
+        heading.words[0]: lines for heading, lines in tim.sections(("TIME", "NAME", "PERIODS", "ROWS", "COLUMNS"))
+    }
+    starts = sections.get("PERIODS", [])
+    if len(starts) != 2:
+        raise InputError(f"{tim.place}: has {len(starts)} stages. Only problems with two stages are solved.")
+    periods, first = [line.words[-1] for line in starts], {}
+    for kind, names, position in (("column", columns, 0), ("row", rows, 1)):
+        explicit = "COLUMNS" in sections
+        lines = sections.get(f"{kind.upper()}S", []) if explicit else starts
+        known = set(names)
+        for line in lines:
+            if len(line.words) != (2 if explicit else 3):
+                raise line.error(f"must name {f'a {kind}' if explicit else 'a column, a row'} and a period.")
+            if (name := line.words[0 if explicit else position]) not in known:
+                raise line.error(f'the core has no {kind} "{name}".')
+            if line.words[-1] not in periods:
+                raise line.error(f'"{line.words[-1]}" is neither of the periods {" and ".join(periods)}.')
+        if explicit and kind == "column" and (missing := known - {line.words[0] for line in lines}):
+            raise InputError(f"{tim.place}: column {min(missing)} has no period.")
+        listed = [line.words[0] for line in lines if line.words[-1] == periods[0]]
+        first[kind] = listed if explicit else names[: names.index(starts[1].words[position])]
+    if not first["column"] or ("COLUMNS" not in sections and starts[0].words[0] not in first["column"]):
+        raise starts[1].error("the second stage must start after the first, which needs a column.")
+    return periods, first["column"], first["row"]

@@ -1,0 +1,57 @@
+"""Solve a two-stage problem by the method of choice."""
+
+from typing import Literal, get_args
+
+from decomposition.errors import InputError
+from decomposition.pool import LocalPool, Pool
+from decomposition.problem import Floats
+from decomposition.progress import Control
+from decomposition.stochastic.hedging import ValueAtRiskRule, solve_by_hedging
+from decomposition.stochastic.l_shaped import solve_l_shaped
+from decomposition.stochastic.problem import TwoStageProblem, TwoStageSolution
+from decomposition.stochastic.recourse import Recourse
+from decomposition.stochastic.risk import Risk
+from decomposition.stochastic.search import Search, solve_extensive
+
+Method = Literal["auto", "hedging", "l_shaped", "monolithic"]
+
+
+def solve_two_stage(
+    problem: TwoStageProblem,
+    pool: Pool | None = None,
+    control: Control | None = None,
+    *,
+    method: Method = "auto",
+    bundle_size: int | None = None,
+    value_at_risk: ValueAtRiskRule = "average",
+) -> TwoStageSolution:
+    """``auto`` is the L-shaped method, or hedging for integer recourse. ``monolithic`` is the extensive form.
+
+    The status is "stopped" if the time ran out, or if integer recourse leaves a gap that no longer narrows.
+    ``bundle_size`` and ``value_at_risk`` are for hedging.
+    """
+    for name, given, allowed in (("method", method, Method), ("value_at_risk", value_at_risk, ValueAtRiskRule)):
+        if given not in get_args(allowed):
+            raise InputError(f'{name}: "{given}" is not known. Choose one of: {", ".join(get_args(allowed))}.')
+    if bundle_size is not None and bundle_size < 1:
+        raise InputError(f"bundle_size: {bundle_size} is not at least 1.")
+    recourse = Recourse(problem, pool or LocalPool())
+    return solve_with(recourse, problem.risk, control or Control(), None, method, bundle_size, value_at_risk)
+
+
+def solve_with(
+    recourse: Recourse,
+    risk: Risk,
+    control: Control,
+    start: Floats | None = None,
+    method: Method = "auto",
+    bundle_size: int | None = None,
+    value_at_risk: ValueAtRiskRule = "average",
+) -> TwoStageSolution:
+    """Go on from all that ``recourse`` knows. If the best decision was known before, the solution has no ``values``."""
+    if method == "monolithic":
+        return solve_extensive(recourse.problem.with_risk(risk), control)
+    search = Search(recourse, risk, control)
+    if method == "hedging" or (method == "auto" and recourse.problem.has_integer_recourse):
+        return solve_by_hedging(search, start, bundle_size, value_at_risk)
+    return solve_l_shaped(search, start)
