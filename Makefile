@@ -16,8 +16,10 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 benchmarks: .venv/installed-dev
+	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
 	$(BIN)/python -m benchmarks.market
 	$(BIN)/python -m benchmarks.fleet
+	$(BIN)/python -m benchmarks.vpp
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

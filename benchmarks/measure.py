@@ -16,6 +16,7 @@ from typing import Any
 import psutil
 
 SECONDS_BETWEEN_LOOKS = 1.0
+STOPPED = 4
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,16 @@ class Measured:
         return float(self.summary["seconds"])
 
 
-def run_case(case: str, out: Path, keys: dict[str, Any], workers: int | str = 0, export: bool = False) -> Measured:
+def run_case(
+    case: str, out: Path, keys: dict[str, Any], workers: int | str = 0, export: bool = False, may_stop: bool = False
+) -> Measured:
     command = [sys.executable, "-m", "coordination", "run", case, "--out", str(out), "--workers", str(workers)]
     command += [f"--set={key}={value}" for key, value in keys.items()] + ["--export"] * export
     process, peak = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL), 0
     while process.poll() is None:
         peak = max(peak, _resident_bytes(process))
         time.sleep(SECONDS_BETWEEN_LOOKS)
-    if process.returncode:
+    if process.returncode and not (may_stop and process.returncode == STOPPED):
         raise SystemExit(f"Exit status {process.returncode} from: {' '.join(command)}")
     summary = json.loads((out / "summary.json").read_text())
     if failed := [name for name, passed in summary["checks"].items() if not passed]:

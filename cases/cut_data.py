@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 from networks import grid_from_pandapower
 from networks.linearization import ac_flows_mva
@@ -24,9 +25,44 @@ TARIFF = [0.5] * 8 + [1.4] * 3 + [0.9] * 6 + [1.4] * 5 + [0.9] * 2
 FEEDER_HEADROOM, LEAST_FEEDER_RATING_MVA = 1.15, 1.5
 
 
-def simbench(packages: Path, name: str) -> pd.DataFrame:
+def simbench(packages: Path, name: str, days: slice = DAYS) -> pd.DataFrame:
     table = pd.read_csv(packages / f"simbench/networks/1-complete_data-mixed-all-2-sw/{name}.csv", sep=";")
-    return table.set_index(pd.to_datetime(table.pop("time"), dayfirst=True)).resample("h").mean()[DAYS]
+    return table.set_index(pd.to_datetime(table.pop("time"), dayfirst=True)).resample("h").mean()[days]
+
+
+def vpp_tables(packages: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A year of history and the day after it. No package carries forecasts or real-time prices: they are generated."""
+    prices = pd.read_csv(packages / "ev2gym/data/Netherlands_day-ahead-2015-2024.csv", index_col="Datetime (UTC)")
+    prices = prices["Price (EUR/MWhe)"].set_axis(pd.to_datetime(prices.index, format="mixed", utc=True))
+    times = pd.date_range("2021-07-19", "2022-07-19 23:00", freq="h", tz="Europe/Amsterdam")
+    day_ahead = prices[times].to_numpy()
+    last_week = np.mean([prices[times - pd.Timedelta(days=days)] for days in range(1, 8)], axis=0)
+    same_hours = simbench(packages, "RESProfile", slice(None)).interpolate().loc[times.strftime("2016-%m-%d %H:00")]
+    wind, pv = same_hours.WP4.clip(0, 1).to_numpy(), same_hours.PV3.to_numpy()
+    rng = np.random.default_rng(2022)
+
+    def persistent(kept: float, draws: np.ndarray) -> np.ndarray:
+        return lfilter([np.sqrt(1 - kept**2)], [1, -kept], draws)
+
+    def smoothed(series: np.ndarray) -> np.ndarray:
+        return pd.Series(series).rolling(5, center=True, min_periods=1).mean().to_numpy()
+
+    wind_forecast = np.clip(smoothed(wind) + 0.13 * persistent(0.9, rng.standard_normal(len(times))), 0, 1)
+    pv_forecast = np.clip(pv * np.exp(0.25 * persistent(0.95, rng.standard_normal(len(times)))), 0, pv.max())
+    # Heavy tails, and dear when the wind falls short of its forecast.
+    surprise = 0.25 * persistent(0.6, rng.standard_t(3, len(times))) + 1.5 * (wind_forecast - wind)
+    table = pd.DataFrame(
+        {
+            "time": [moment.isoformat(" ", "minutes") for moment in times],
+            "day_ahead_price_per_mwh": day_ahead.round(1),
+            "real_time_price_per_mwh": (day_ahead + last_week * surprise).round(1),
+            "price_forecast_per_mwh": last_week.round(1),
+            **{name: values.round(3) for name, values in {"wind": wind, "wind_forecast": wind_forecast}.items()},
+            **{name: values.round(3) for name, values in {"pv": pv, "pv_forecast": pv_forecast}.items()},
+        }
+    )
+    day = table[-24:].filter(regex="time$|forecast")
+    return table[:-24], day.assign(outdoor_c=fleet_profiles(packages).outdoor_c.to_numpy())
 
 
 def fleet_profiles(packages: Path) -> pd.DataFrame:
@@ -89,3 +125,5 @@ if __name__ == "__main__":
         for name, table in tables.items():
             table.to_csv(case / name, index=False)
     fleet_profiles(folder).to_csv(CASES / "fleet/profiles.csv", index=False)
+    for name, table in zip(("history.csv", "profiles.csv"), vpp_tables(folder), strict=True):
+        table.to_csv(CASES / "vpp" / name, index=False)

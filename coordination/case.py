@@ -13,6 +13,7 @@ from coordination.study import STUDIES, find_study
 from coordination.words import did_you_mean
 from decomposition.bilevel.files import aux_beside
 from decomposition.errors import InputError
+from decomposition.stochastic.smps import smps_beside
 
 __all__ = ["Case", "InputError", "load_case"]
 
@@ -30,7 +31,7 @@ class Case:
 
 
 def load_case(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Case:
-    """Read and check a bundled case, a ``.toml`` file, an ``.mps`` file with its ``.aux``, or a dictionary.
+    """Read and check a bundled case, a ``.toml`` file, an ``.mps`` or ``.cor`` file with its fellows, or a dictionary.
 
     ``overrides`` sets keys by their dotted names. A pandapower network may stand for a network file, and a
     DataFrame for a table; neither is changed. Raises ``InputError``.
@@ -62,8 +63,13 @@ def _read_source(source: str | Path | Mapping[str, Any]) -> tuple[str, str, Path
     if path.suffix.lower() == ".mps":
         aux = aux_beside(path)
         return path.stem, str(path), path.parent, {"format": 1, "study": "bilevel", "mps": path.name, "aux": aux.name}
+    if path.suffix.lower() in (".cor", ".core"):
+        files = {"cor": path.name, **{kind: smps_beside(path, kind).name for kind in ("tim", "sto")}}
+        return path.stem, str(path), path.parent, {"format": 1, "study": "two-stage", **files}
     if path.suffix.lower() != ".toml":
-        raise InputError(f"{path}: a case is a .toml file, or an .mps file with an .aux file beside it.")
+        raise InputError(
+            f"{path}: a case is a .toml file, an .mps file with its .aux, or a .cor with its .tim and .sto."
+        )
     try:
         keys = tomllib.loads(InputFile.read(path).text())
     except tomllib.TOMLDecodeError as error:

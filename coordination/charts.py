@@ -3,6 +3,7 @@
 import html
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
@@ -47,10 +48,10 @@ def clock_labels(times: pd.Series) -> list[str]:
     return (clock if clock.is_unique else times).tolist()
 
 
-def bounds_chart(title: str, iterations: pd.DataFrame) -> go.Figure:
+def bounds_chart(title: str, iterations: pd.DataFrame, measure: str = "Cost") -> go.Figure:
     """One solve's bounds. The axis leaves out the first bounds where they would flatten the rest."""
     shown = pd.concat([iterations.iloc[: -1 : len(iterations) // MOST_POINTS + 1], iterations.iloc[-1:]])
-    figure = chart(title, "Iteration", "Cost", yaxis_tickformat=",.6~r")
+    figure = chart(title, "Iteration", measure, yaxis_tickformat=",.6~r")
     for column, name in (("objective", "Best solution"), ("bound", "Proven bound")):
         figure.add_scatter(
             x=shown.iteration.tolist(), y=shown[column].tolist(), name=name, mode="lines+markers", line_shape="hv"
@@ -61,4 +62,16 @@ def bounds_chart(title: str, iterations: pd.DataFrame) -> go.Figure:
         reach = max(4 * (values - final).abs().quantile(0.7), 1e-4 * abs(final), 1e-6)
         near = values[(values - final).abs() <= reach]
         figure.update_yaxes(range=[near.min() - reach / 20, near.max() + reach / 20])
+    return figure
+
+
+def distribution_chart(
+    title: str, measure: str, values: pd.Series, weights: pd.Series, marks: dict[str, float]
+) -> go.Figure:
+    """A histogram of weighted values, with a labelled line at each mark."""
+    shares, edges = np.histogram(values, bins=min(max(int(2 * len(values) ** 0.5), 5), 40), weights=weights)
+    figure = chart(title, measure, "Probability", yaxis_tickformat=".0%", bargap=0.05)
+    figure.add_bar(x=((edges[:-1] + edges[1:]) / 2).tolist(), y=shares.tolist(), marker_color=SKY, showlegend=False)
+    for (name, value), colour in zip(marks.items(), (BLUE, ORANGE, RED), strict=False):
+        figure.add_scatter(x=[value] * 2, y=[0, 1.05 * shares.max()], name=name, mode="lines", line_color=colour)
     return figure

@@ -21,7 +21,10 @@ SOLVER_FAILED, BAD_INPUT = 1, 2
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 CaseArgument = Annotated[
-    str, typer.Argument(metavar="CASE", help="A bundled name, a .toml file, or an .mps file with an .aux beside it.")
+    str,
+    typer.Argument(
+        metavar="CASE", help="A bundled name, a .toml file, an .mps with its .aux, or a .cor with its .tim and .sto."
+    ),
 ]
 SetOption = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in horizon.window=1.")

@@ -1,5 +1,6 @@
 """The intervals of a study, and users' time series on them."""
 
+import sys
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -55,6 +56,10 @@ class Horizon(Section):
         return self.interval_minutes / 60
 
 
+class DayAhead(Horizon):
+    days: int = Field(1, ge=1, le=3660, description="The same in calendar days, if `intervals` is not set.")
+
+
 class RollingHorizon(Horizon):
     window: int = Field(1, ge=1, le=1_000, description="How many intervals each solve looks at.")
 
@@ -91,13 +96,18 @@ class Profiles:
     def label(self, interval: int) -> str:
         return self.times[interval].isoformat(sep=" ", timespec="minutes")
 
+    def has(self, name: str) -> bool:
+        return column_key(name) in self._sources
+
     def series(self, name: str | None, place: str, *, signed: bool = False) -> Floats:
         """The named column, or ones for no name. ``place`` is the key or cell that asks for it."""
         if not name:
             return np.ones(len(self))
         key = column_key(name)
         if key not in self._sources:
-            raise InputError(f'{place}: the profiles have no column "{name}".{did_you_mean(name, self.names)}')
+            tables = " and ".join(dict.fromkeys(source.table.place for source in self._sources.values()))
+            where = f'there is no column "{name}" in {tables or "the profiles"}'
+            raise InputError(f"{place}: {where}.{did_you_mean(name, self.names)}")
         if (key, signed) not in self._read:
             table, rows = self._sources[key].table, self._sources[key].rows[: len(self)]
             used = range(rows[0, 0], rows[-1, -1] + 1)
@@ -127,12 +137,30 @@ def read_profiles(file: InputFile | None, horizon: Horizon, also: InputFile | No
         for name in sorted(set(table.headers) - {"", "time"}, key=table.headers.index):
             if sources.setdefault(name, _Source(table, rows)).table is not table:
                 raise InputError(f"{table.place}: column {name} is also in {tables[0].place}. Keep one of them.")
-    starts = [start + index * length for index in range(count)]
-    if start.tzinfo is not None:
-        # Without a zone, the table's own offsets give the local clock.
-        known = stamps[0] if stamps else [start]
-        starts = [moment.astimezone(zone or known[max(bisect_right(known, moment) - 1, 0)].tzinfo) for moment in starts]
-    return Profiles(starts, binding, sources)
+    return Profiles(_local_starts(start, length, count, zone, stamps[0] if stamps else [start]), binding, sources)
+
+
+def read_history(file: InputFile, horizon: Horizon) -> Profiles:
+    """All of a table, on intervals of the horizon's length and on its clock, from the first that starts on the grid."""
+    zone = ZoneInfo(horizon.time_zone) if horizon.time_zone else None
+    table, length = Table(file, required=["time"]), pd.Timedelta(minutes=horizon.interval_minutes)
+    times = _in_zone(_times(table), zone)
+    first = _local_starts(times[0], length, 1, zone, times)[0]
+    start = times[0] + -pd.Timedelta(hours=first.hour, minutes=first.minute, seconds=first.second) % length
+    rows = _rows_by_interval(table, times, start, length, 1, sys.maxsize)
+    sources = {name: _Source(table, rows) for name in table.headers if name not in ("", "time")}
+    return Profiles(_local_starts(start, length, len(rows), zone, times), len(rows), sources)
+
+
+def _local_starts(
+    start: datetime, length: pd.Timedelta, count: int, zone: ZoneInfo | None, known: list[datetime]
+) -> list[datetime]:
+    """Without a zone, the offsets of the ``known`` times give the local clock."""
+    step = length.to_pytimedelta()
+    starts = [start + index * step for index in range(count)]
+    if start.tzinfo is None:
+        return starts
+    return [moment.astimezone(zone or known[max(bisect_right(known, moment) - 1, 0)].tzinfo) for moment in starts]
 
 
 def _in_zone(times: list[datetime], zone: ZoneInfo | None) -> list[datetime]:

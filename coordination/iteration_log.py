@@ -23,13 +23,15 @@ class IterationLog:
         self._started = self._logged_at = time.perf_counter()
         self._logged = 0
 
-    def stage(self, name: str) -> Callable[[Iteration], None]:
-        """The callback for one solve."""
+    def stage(self, name: str, sign: float = 1.0) -> Callable[[Iteration], None]:
+        """The callback for one solve. A ``sign`` of -1 shows the maximisation that it stands for."""
         self.flush()
 
         def record(iteration: Iteration) -> None:
             now = time.perf_counter()
-            self._rows.append((name, iteration.number, now - self._started, iteration.bound, iteration.objective))
+            self._rows.append(
+                (name, iteration.number, now - self._started, sign * iteration.bound, sign * iteration.objective)
+            )
             if now - self._logged_at >= SECONDS_BETWEEN_LINES:
                 self.flush()
 
@@ -41,7 +43,9 @@ class IterationLog:
         if not self._logged:
             logger.info(_LINE.format("stage", "iteration", "seconds", "bound", "best", "gap"))
         stage, number, seconds, bound, objective = self._rows[-1]
-        values = [f"{value:z,.2f}" if math.isfinite(value) else "-" for value in (bound, objective, objective - bound)]
+        values = [
+            f"{value:z,.2f}" if math.isfinite(value) else "-" for value in (bound, objective, abs(objective - bound))
+        ]
         logger.info(_LINE.format(stage, number, f"{seconds:.1f}", *values))
         self._logged, self._logged_at = len(self._rows), time.perf_counter()
 

@@ -41,8 +41,11 @@ def run(
         where = f"on {counted(pool.workers, 'Ray worker')}" if pool.workers else "in-process"
         why = "" if workers != "auto" or pool.workers else ": Ray would not repay its start-up"
         logger.info("Solving %s %s%s.", case.name, where, why)
-        solved = study.solve(case.inputs, Run(pool, deadline, log))
+        means = Run(pool, deadline, log)
+        solved = study.solve(case.inputs, means)
         seconds = time.perf_counter() - started
+        if study.examine is not None:
+            solved = study.examine(case.inputs, solved, means)
         log.flush()
     logger.info("Checking the answer.")
     return Result(case, study.present(case.inputs, solved, log), seconds, pool.workers)

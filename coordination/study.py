@@ -19,7 +19,9 @@ from decomposition.progress import Control
 STUDIES = {
     "tso-dso": "coordination.studies.tso_dso.study",
     "fleet": "coordination.studies.fleet.study",
+    "vpp": "coordination.studies.vpp.study",
     "bilevel": "coordination.studies.bilevel",
+    "two-stage": "coordination.studies.two_stage",
 }
 
 Inputs = TypeVar("Inputs")
@@ -39,8 +41,12 @@ class Run:
     def expired(self) -> bool:
         return time.time() >= self.deadline
 
-    def control(self, stage: str, gap: float) -> Control:
-        return Control(gap=gap, deadline=self.deadline, on_iteration=self.log.stage(stage))
+    def control(
+        self, stage: str, gap: float = 1e-6, relative_gap: float = Control.relative_gap, sign: float = 1.0
+    ) -> Control:
+        return Control(
+            gap=gap, relative_gap=relative_gap, deadline=self.deadline, on_iteration=self.log.stage(stage, sign)
+        )
 
 
 @dataclass(frozen=True)
@@ -65,11 +71,25 @@ class Findings:
     export: Export | None = None
 
 
+@dataclass(frozen=True)
+class Unsolved:
+    """In place of a solution. Each line of the ``reason`` becomes a paragraph of the report."""
+
+    status: Status
+    reason: str
+
+    def findings(self, log: IterationLog) -> Findings:
+        return Findings(
+            status=self.status, report=Report(answer=self.reason.splitlines()), tables={"iterations": log.table()}
+        )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Study(Generic[SettingsType, Inputs, Solved]):
     """Settings -> ``read`` -> inputs -> ``solve`` -> ``present``, which checks the answer and words it.
 
-    ``parallel_seconds`` estimates the work that workers could share, for ``workers="auto"``.
+    ``parallel_seconds`` estimates the work that workers could share, for ``workers="auto"``. ``examine`` makes
+    further solves for the report, on the same workers but outside the time that the result states.
     """
 
     settings: type[SettingsType]
@@ -77,6 +97,7 @@ class Study(Generic[SettingsType, Inputs, Solved]):
     describe: Callable[[Inputs], str]
     parallel_seconds: Callable[[Inputs], float]
     solve: Callable[[Inputs, Run], Solved]
+    examine: Callable[[Inputs, Solved, Run], Solved] | None = None
     present: Callable[[Inputs, Solved, IterationLog], Findings]
 
 

@@ -54,6 +54,10 @@ class Table:
     def __len__(self) -> int:
         return len(self._cells)
 
+    def line(self, row: int) -> int:
+        """The row's number in the file."""
+        return self._lines[row]
+
     def fault(self, row: int, column: str, message: str) -> None:
         where = f"{self.place}, row {self._lines[row]}{f', column {column}' if column else ''}"
         if not any(known.startswith(f"{where}:") for _, known in self._faults[-MOST_FAULTS_SHOWN:]):

@@ -59,7 +59,9 @@ def parallel_seconds(inputs: Inputs) -> float:
 
 
 def solve(inputs: Inputs, run: Run) -> Solution:
-    solution = solve_bilevel(inputs.problem, run.pool, run.control("bilevel", inputs.settings.absolute_gap))
+    solution = solve_bilevel(
+        inputs.problem, run.pool, run.control("bilevel", inputs.settings.absolute_gap, sign=inputs.sign)
+    )
     if solution.status == "unbounded":
         raise InputError(f"{inputs.settings.mps.place}: the leader's objective is unbounded. Bound its variables.")
     return solution
@@ -77,7 +79,6 @@ def present(inputs: Inputs, solution: Solution, log: IterationLog) -> Findings:
     objective, follower_cost = inputs.sign * solution.objective, problem.follower_cost @ x[problem.follower_columns]
     levels = np.where(np.isin(np.arange(len(x)), problem.follower_columns), "follower", "leader")
     variables = pd.DataFrame({"variable": problem.linear.column_names, "level": levels, "value": x})
-    iterations[["bound", "objective"]] *= inputs.sign
     report = Report(
         answer=[f"The leader's objective is {objective:,.8g}, and the proven bound is {bound:,.8g}."],
         parts=[

@@ -112,6 +112,7 @@ def with_directions(problem: LinearProblem, charge: Ints, discharge: Ints) -> Li
     switches = sparse.csr_array(
         (np.append(-problem.upper[charge], problem.upper[discharge]), places), (2 * count, count)
     )
+    names = [problem.column_names[column] for column in powers if problem.column_names]
     zeros, ones = np.zeros(count), np.ones(count)
     return replace(
         problem,
@@ -122,4 +123,6 @@ def with_directions(problem: LinearProblem, charge: Ints, discharge: Ints) -> Li
         lower=np.append(problem.lower, zeros),
         upper=np.append(problem.upper, ones),
         integer=np.append(problem.integer, ones > 0),
+        column_names=problem.column_names + tuple(f"{name}.allowed" for name in names[:count]),
+        row_names=problem.row_names + tuple(f"{name}.one_way" for name in names),
     )

@@ -5,12 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coordination.horizon import Profiles, read_profiles
-from coordination.quantiles import bound_from_samples, robust_factor
 from coordination.studies.fleet.settings import FleetSettings
-from coordination.tables import Table
-from coordination.units.generate import generate_units
 from coordination.units.physical import Units
-from coordination.units.table import read_units
 from decomposition.errors import InputError
 from decomposition.problem import Floats
 
@@ -50,10 +46,7 @@ class FleetInputs:
 def read_fleet(settings: FleetSettings) -> FleetInputs:
     fleet, system = settings.fleet, settings.system
     profiles = read_profiles(settings.profiles, settings.horizon, also=settings.weather)
-    if fleet.units is None:
-        units = generate_units(fleet.count or 0, settings.seed, settings.behaviour)
-    else:
-        units = read_units(fleet.units, settings.behaviour)
+    units = fleet.read(settings.seed, settings.behaviour)
     count = len(units)
     if count * len(profiles) > MOST_UNIT_INTERVALS:
         raise InputError(
@@ -72,15 +65,5 @@ def read_fleet(settings: FleetSettings) -> FleetInputs:
         outdoor_c=profiles.series(outdoor, "fleet.outdoor_profile", signed=True),
         on_factor=profiles.series(fleet.on_profile, "fleet.on_profile"),
         import_limit_kw=np.inf if limits == (None, None) else (limits[0] or 0.0) + count * (limits[1] or 0.0),
-        margin=_margin(settings),
+        margin=settings.risk.margin(settings.behaviour),
     )
-
-
-def _margin(settings: FleetSettings) -> float:
-    risk = settings.risk
-    if risk.quantile != "samples" or risk.samples is None:
-        return settings.behaviour.contraction_std * robust_factor(risk.shape, risk.gamma, risk.degrees_of_freedom)
-    table = Table(risk.samples, required=["expected", "observed"])
-    errors = table.numbers("observed") - table.numbers("expected")
-    table.raise_faults()
-    return bound_from_samples(errors, risk.gamma, risk.samples.place)

@@ -8,6 +8,7 @@ import numpy as np
 from coordination.studies.fleet.model import FleetModel, build_system, shared_rows
 from coordination.studies.fleet.schedule import Schedule
 from coordination.study import Run
+from coordination.units.iteration import ROUGH_GAP
 from coordination.units.lp import NEGLIGIBLE_KW
 from coordination.units.statement import add_one_way
 from coordination.words import listed
@@ -20,7 +21,6 @@ from networks.builders import values_of
 
 # Large groups solve fastest, but the master needs more of them the more rows it must meet.
 GROUPS_PER_INTERVAL, MOST_GROUPS, USUAL_GROUP = 0.5, 100, 100
-ROUGH_GAP = 1e-2
 SHARED_TOLERANCE_KW = 1e-6
 
 
@@ -35,7 +35,7 @@ def solve_once(
     fleet: FleetModel, run: Run, stage: str, gap: float = 0.0, start: Floats | None = None
 ) -> Schedule | None:
     settings = fleet.inputs.settings
-    control = replace(run.control(stage, 1e-6), relative_gap=max(gap, settings.relative_gap))
+    control = run.control(stage, relative_gap=max(gap, settings.relative_gap))
     if settings.method == "monolithic":
         return _solve_whole(fleet, control)
     solved = _solve_by_prices(fleet, run, control, start)
@@ -118,8 +118,7 @@ def _solve_whole(fleet: FleetModel, control: Control) -> Schedule | None:
         compiled.load(solution.x)
         charge = np.array([values_of(unit.charge_kw) for unit in model.unit.values()])
         discharge = np.array([values_of(unit.discharge_kw) for unit in model.unit.values()])
-        duals = np.full(compiled.problem.row_count, np.nan) if solution.prices is None else solution.prices
-        prices = np.array([compiled.dual(row, duals) for row in shared_rows(model)])
+        prices = np.array([compiled.dual(row, solution.prices) for row in shared_rows(model)])
         netted = fleet.units.limits.storage.one_way(charge, discharge)
         schedule = Schedule(
             fleet=fleet, charge_kw=netted[0], discharge_kw=netted[1], bound=solution.bound, prices=prices
@@ -135,11 +134,10 @@ def _solve_whole(fleet: FleetModel, control: Control) -> Schedule | None:
 def explain_shortfall(fleet: FleetModel, run: Run, labels: list[str]) -> str:
     """Solve for the least energy beyond the limit, with the units' help for free."""
     free = replace(fleet.units, charge_cost=0 * fleet.units.charge_cost, discharge_cost=0 * fleet.units.discharge_cost)
-    control = replace(run.control("least shortfall", 1e-6), relative_gap=ROUGH_GAP)
+    control = run.control("least shortfall", relative_gap=ROUGH_GAP)
     solved = _solve_by_prices(replace(fleet, units=free), run, control, None, least_shortfall=True)
-    opening = f"The import limit of {fleet.inputs.import_limit_kw:,.1f} kW cannot be met."
-    if fleet.units.backed is not None:
-        opening = opening.replace("met.", "met within the limits on the reserve.")
+    within = "" if fleet.units.backed is None else " within the limits on the reserve"
+    opening = f"The import limit of {fleet.inputs.import_limit_kw:,.1f} kW cannot be met{within}."
     if solved is None:
         return opening
     schedule = solved[0]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coordination.studies.fleet.model import FleetModel
+from coordination.units.limits import Limits
 from decomposition.problem import Floats
 
 
@@ -18,6 +19,10 @@ class Schedule:
     bound: float
     prices: Floats
     iterations: int = 1
+
+    @property
+    def limits(self) -> Limits:
+        return self.fleet.units.limits
 
     @property
     def needed_kw(self) -> Floats:

@@ -1,38 +1,21 @@
 """The keys of a ``fleet`` case."""
 
-from typing import Literal, Self
+from typing import Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from coordination.horizon import Horizon
-from coordination.quantiles import Shape
+from coordination.horizon import DayAhead
 from coordination.schema import Section, Settings, TableFile
 from coordination.units.behaviour import Behaviour
 from coordination.units.limits import Model
-
-MOST_UNITS = 1_000_000
-
-
-class DayAhead(Horizon):
-    days: int = Field(1, ge=1, le=3660, description="The same in calendar days, if `intervals` is not set.")
+from coordination.units.settings import UnitRisk, UnitSource
 
 
-class Fleet(Section):
-    units: TableFile | None = Field(None, description="Table of the units.")
-    count: int | None = Field(
-        None, ge=1, le=MOST_UNITS, description="How many units to generate, if there is no table."
-    )
-    outdoor_profile: str = Field("outdoor_c", description="Column of the outdoor temperature, for air conditioners.")
+class Fleet(UnitSource):
     on_profile: str | None = Field(None, description="Column that multiplies the units' `on_probability`.")
     dispatch: Literal["all_day", "peak"] = Field("all_day", description="When units may be asked to discharge.")
     peak_from_hour: float = Field(19.0, ge=0, le=24, description="Start of the peak, as a time of day.")
     peak_to_hour: float = Field(22.0, ge=0, le=24, description="Its end.")
-
-    @model_validator(mode="after")
-    def _has_units(self) -> Self:
-        if self.units is None and self.count is None:
-            raise ValueError("name a table in fleet.units, or set fleet.count to generate units.")
-        return self
 
 
 class System(Section):
@@ -50,22 +33,6 @@ class System(Section):
     export_limit_kw: float = Field(0.0, ge=0, description="Limit on the export, which earns the price of imports.")
     load_error: float = Field(0.03, ge=0, le=1, description="Relative standard deviation of the load's forecast.")
     pv_error: float = Field(0.1, ge=0, le=1, description="The same for PV.")
-
-
-class Risk(Section):
-    gamma: float = Field(0.05, ge=1e-3, le=0.5, description="Probability with which each constraint may be broken.")
-    quantile: Literal["robust", "iterative", "samples"] = Field(
-        "robust", description="How M3 bounds the contraction: R1, R2, or from `risk.samples`."
-    )
-    shape: Shape = Field("unimodal", description="What R1 assumes of the contraction's distribution.")
-    degrees_of_freedom: float = Field(5.0, gt=2, description="For the shape `student_t`.")
-    samples: TableFile | None = Field(None, description="Table of observed contractions.")
-
-    @model_validator(mode="after")
-    def _has_samples(self) -> Self:
-        if self.quantile == "samples" and self.samples is None:
-            raise ValueError('the quantile "samples" needs a table in risk.samples.')
-        return self
 
 
 class Reserve(Section):
@@ -95,6 +62,6 @@ class FleetSettings(Settings):
     fleet: Fleet
     system: System = System()
     behaviour: Behaviour = Behaviour()
-    risk: Risk = Risk()
+    risk: UnitRisk = UnitRisk()
     reserve: Reserve = Reserve()
     simulation: Simulation = Simulation()

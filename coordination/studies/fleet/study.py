@@ -1,9 +1,6 @@
 """The study ``fleet``."""
 
-from dataclasses import dataclass
-
 from coordination.iteration_log import IterationLog
-from coordination.report import Report
 from coordination.studies.fleet.assessment import assess
 from coordination.studies.fleet.export import whole_problem
 from coordination.studies.fleet.inputs import FleetInputs, read_fleet
@@ -13,18 +10,12 @@ from coordination.studies.fleet.results import comparison_table, headline, sched
 from coordination.studies.fleet.schedule import Schedule
 from coordination.studies.fleet.settings import FleetSettings
 from coordination.studies.fleet.solve import solve_fleet
-from coordination.study import Export, Findings, Run, Status, Study
+from coordination.study import Export, Findings, Run, Study, Unsolved
 from coordination.words import counted
 from decomposition.errors import InfeasibleError
 from decomposition.mps import write_mps
 
 SECONDS_PER_UNIT_INTERVAL = 3.5e-5
-
-
-@dataclass(frozen=True)
-class NoSchedule:
-    status: Status
-    reason: str
 
 
 def describe(inputs: FleetInputs) -> str:
@@ -37,23 +28,19 @@ def parallel_seconds(inputs: FleetInputs) -> float:
     return solves * SECONDS_PER_UNIT_INTERVAL * len(inputs.units) * len(inputs.profiles)
 
 
-def solve(inputs: FleetInputs, run: Run) -> Schedule | NoSchedule:
+def solve(inputs: FleetInputs, run: Run) -> Schedule | Unsolved:
     try:
         schedule = solve_fleet(build_model(inputs, inputs.settings.model), run, inputs.settings.model)
     except InfeasibleError as error:
-        return NoSchedule("infeasible", str(error))
-    return schedule or NoSchedule(
+        return Unsolved("infeasible", str(error))
+    return schedule or Unsolved(
         "stopped", "No feasible schedule was found before the time ran out or prices stopped changing."
     )
 
 
-def present(inputs: FleetInputs, schedule: Schedule | NoSchedule, log: IterationLog) -> Findings:
-    if isinstance(schedule, NoSchedule):
-        return Findings(
-            status=schedule.status,
-            report=Report(answer=schedule.reason.splitlines()),
-            tables={"iterations": log.table()},
-        )
+def present(inputs: FleetInputs, schedule: Schedule | Unsolved, log: IterationLog) -> Findings:
+    if isinstance(schedule, Unsolved):
+        return schedule.findings(log)
     assessment, fleet = assess(schedule), schedule.fleet
     tables = schedule_tables(schedule, assessment) | {"iterations": log.table()}
     if inputs.settings.compare:

@@ -38,7 +38,7 @@ def test_all_faults_of_the_offers_come_at_once_with_row_and_column(tmp_path):
     ("overrides", "message"),
     [
         ({"feeders.named.A.bus": 0}, "feeders.named.A.bus: the network has no live bus 0. Its buses run from 1 to 118"),
-        ({"feeders.named.A.load_profile": "rural"}, 'no column "rural". Did you mean "rural_load"'),
+        ({"feeders.named.A.load_profile": "rural"}, 'no column "rural" in .*profiles.csv. Did you mean "rural_load"'),
         ({"feeders.named.A.bus_load_scale": {"40": 2}}, "bus_load_scale: the network has no live bus 40"),
         ({"feeders.named.../x": {"bus": 3}}, "feeders.named"),
         ({"feeders.min_vm_pu": 1.2}, "min_vm_pu is not below max_vm_pu"),

@@ -1,0 +1,105 @@
+"""Read a vpp case's tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coordination.horizon import Profiles, read_history, read_profiles
+from coordination.studies.vpp.days import Days
+from coordination.studies.vpp.scenarios import days_of_history, days_of_table
+from coordination.studies.vpp.settings import MOST_SCENARIOS, VppSettings
+from coordination.units.physical import Units
+from coordination.words import counted
+from decomposition.errors import InputError
+from decomposition.problem import Floats
+
+MOST_UNIT_INTERVALS = 15_000_000  # over all scenarios
+MOST_CANDIDATES = {"distance": 5_000, "problem": 1_000}
+HELD_OUT_OF_HISTORY = 0.2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VppInputs:
+    """The solve uses ``count`` scenarios, chosen from the ``candidates``, and never sees those ``held_out``."""
+
+    settings: VppSettings
+    profiles: Profiles
+    units: Units
+    outdoor_c: Floats
+    margin: float
+    capacity_kw: dict[str, float]
+    candidates: Days
+    count: int
+    held_out: Days | None
+
+
+def read_vpp(settings: VppSettings) -> VppInputs:
+    source, sizes = settings.scenarios, settings.portfolio
+    units = settings.fleet.read(settings.seed, settings.behaviour)
+    capacity_kw = {
+        "wind": sizes.wind_kw + len(units) * sizes.wind_kw_per_unit,
+        "pv": sizes.pv_kw + len(units) * sizes.pv_kw_per_unit,
+    }
+    if source.table is not None:
+        profiles = read_profiles(settings.profiles, settings.horizon)
+        days = days_of_table(settings, source.table, len(profiles), capacity_kw)
+    else:
+        assert source.history is not None
+        history = read_history(source.history, settings.horizon)
+        profiles = _day_to_bid_for(settings, history)
+        days = days_of_history(settings, history, profiles, capacity_kw)
+    candidates, held_out = _split(settings, days)
+    count = source.count or len(candidates)
+    _check_size(settings, len(candidates), count)
+    if (size := max(count, len(held_out or ())) * len(units) * len(profiles)) > MOST_UNIT_INTERVALS:
+        raise InputError(
+            f"scenarios.count: scenarios, units and intervals multiply to {size:,}; "
+            f"the limit is {MOST_UNIT_INTERVALS:,}."
+        )
+    if count > len(candidates):
+        candidates = candidates.recombined(count, np.random.default_rng([settings.seed, 3]))
+    outdoor = settings.fleet.outdoor_profile if units.cools.any() else None
+    return VppInputs(
+        settings=settings,
+        profiles=profiles,
+        units=units,
+        outdoor_c=profiles.series(outdoor, "fleet.outdoor_profile", signed=True),
+        margin=settings.risk.margin(settings.behaviour),
+        capacity_kw=capacity_kw,
+        candidates=candidates,
+        count=count,
+        held_out=held_out,
+    )
+
+
+def _day_to_bid_for(settings: VppSettings, history: Profiles) -> Profiles:
+    horizon = settings.horizon
+    if settings.profiles is None and horizon.start is None:
+        # A day with a clock change may be an hour shorter.
+        length = horizon.intervals or round((24 * horizon.days - 1) / horizon.hours)
+        midnights = np.flatnonzero(history.clock_hours[: max(len(history) - length + 1, 0)] == 0)
+        horizon = horizon.model_copy(update={"start": history.times[midnights.max(initial=0)]})
+    return read_profiles(settings.profiles or settings.scenarios.history, horizon)
+
+
+def _split(settings: VppSettings, days: Days) -> tuple[Days, Days | None]:
+    source = settings.scenarios
+    share = source.held_out_share
+    share = share if share is not None else HELD_OUT_OF_HISTORY if source.table is None else 0.0
+    held = min(round(share * len(days)), len(days) - 1)
+    order = np.random.default_rng([settings.seed, 2]).permutation(len(days))
+    return days.take(np.sort(order[held:])), days.take(np.sort(order[:held])) if held else None
+
+
+def _check_size(settings: VppSettings, candidates: int, count: int) -> None:
+    source = settings.scenarios
+    if count > (most := candidates if source.history is None else candidates**2):
+        origin = "the table" if source.history is None else f"pairs of the history's {counted(candidates, 'day')}"
+        raise InputError(f"scenarios.count: {count:,} is more than the {most:,} in {origin}, less those held out.")
+    if count > MOST_SCENARIOS:
+        raise InputError(f"scenarios.count: set it, as {count:,} scenarios exceed the limit of {MOST_SCENARIOS:,}.")
+    if count < candidates and source.reduction != "random" and candidates > MOST_CANDIDATES[source.reduction]:
+        raise InputError(
+            f'scenarios.reduction: "{source.reduction}" compares all pairs of up to '
+            f'{MOST_CANDIDATES[source.reduction]:,} scenarios, and there are {candidates:,}. Choose "random".'
+        )

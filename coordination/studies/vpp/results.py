@@ -1,0 +1,128 @@
+"""A plan as tidy tables and headline figures. docs/vpp.md describes them."""
+
+import numpy as np
+import pandas as pd
+
+from coordination.quantiles import mean_with_interval
+from coordination.studies.vpp.days import Days
+from coordination.studies.vpp.examine import Context, Tried
+from coordination.studies.vpp.model import Plant
+from coordination.studies.vpp.plan import Plan
+from decomposition.problem import Floats
+from decomposition.stochastic.risk import Risk
+
+NEGLIGIBLE_KW = 1e-9
+
+
+def plan_tables(plan: Plan, context: Context | None) -> dict[str, pd.DataFrame]:
+    days, inputs = plan.days, plan.plant.inputs
+    intervals, imbalance_kw = np.arange(len(plan.bid_kw)), plan.delivered_kw - plan.bid_kw
+    bids = {
+        "interval": intervals,
+        "time": [inputs.profiles.label(t) for t in intervals.tolist()],
+        "bid_kw": plan.bid_kw,
+        "mean_day_bid_kw": np.nan if context is None else context.naive.bid_kw,
+        "mean_delivered_kw": days.probability @ plan.delivered_kw,
+        **{f"delivered_p{share}_kw": _quantiles(plan.delivered_kw, days, share / 100) for share in (10, 90)},
+        **{
+            f"mean_{name}_per_mwh": days.probability @ getattr(days, name)
+            for name in ("day_ahead_price", "up_price", "down_price")
+        },
+    }
+    given = {
+        "probability": days.probability[:, None] + 0 * days.wind,
+        **{f"{name}_per_mwh": getattr(days, name) for name in ("day_ahead_price", "up_price", "down_price")},
+        "wind": days.wind,
+        "pv": days.pv,
+    }
+    dispatch = {
+        "wind_kw": plan.output_kw[0],
+        "pv_kw": plan.output_kw[1],
+        "curtailed_kw": (plan.plant.available_kw(days) - plan.output_kw).sum(axis=0),
+        "charge_kw": plan.by_day(plan.charge_kw),
+        "discharge_kw": plan.by_day(plan.discharge_kw),
+        "surplus_kw": np.maximum(imbalance_kw, 0.0),
+        "shortfall_kw": np.maximum(-imbalance_kw, 0.0),
+    }
+    keys = {"scenario": np.repeat(days.name, len(intervals)), "interval": np.tile(intervals, len(days))}
+    tables = {
+        "bids": pd.DataFrame(bids),
+        "profits": pd.DataFrame(
+            {"scenario": days.name, "probability": days.probability, "profit": plan.profit, **plan.settlement}
+        ),
+        "scenarios": pd.DataFrame(keys | {name: values.ravel() for name, values in given.items()}),
+        "dispatch": pd.DataFrame(keys | {name: values.ravel() for name, values in dispatch.items()}),
+        "schedule": _schedule(plan),
+    }
+    if context is None:
+        return tables
+    frontier = [{"theta": theta} | _summary(plan.plant, days, point) for theta, point in context.frontier.items()]
+    tables["frontier"] = pd.DataFrame(frontier)
+    if (held_out := inputs.held_out) is not None:
+        profits = {"profit": context.chosen.held_out_profit, "mean_day_profit": context.naive.held_out_profit}
+        tables["held_out"] = pd.DataFrame({"scenario": held_out.name, "probability": held_out.probability, **profits})
+    return tables
+
+
+def headline(plan: Plan, context: Context | None) -> dict[str, float]:
+    plant, days = plan.plant, plan.days
+    hours, held_out = plant.inputs.settings.horizon.hours, plant.inputs.held_out
+    figures = _statistics(plant, days, plan.profit) | {
+        "scenarios": len(days),
+        "units": len(plant.inputs.units),
+        "quantile_iterations": plan.iterations,
+        "sold_kwh": hours * float(plan.bid_kw.clip(min=0).sum()),
+        "bought_kwh": hours * float((-plan.bid_kw).clip(min=0).sum()),
+        "mean_imbalance_kwh": hours * float(days.probability @ np.abs(plan.delivered_kw - plan.bid_kw).sum(axis=1)),
+    }
+    if context is None:
+        return figures
+    chosen, naive, foresight = (
+        plant.objective(profit, days) for profit in (context.chosen.profit, context.naive.profit, context.foresight)
+    )
+    figures |= {"value_of_stochastic_solution": chosen - naive, "value_of_perfect_information": foresight - chosen}
+    ours, theirs = context.chosen.held_out_profit, context.naive.held_out_profit
+    if held_out is None or ours is None or theirs is None:
+        return figures
+    # Weighted so that their plain mean is the mean gain.
+    gains = len(held_out) * held_out.probability * (ours - theirs)
+    gain = mean_with_interval(gains) if len(gains) > 1 else (gains[0], np.nan, np.nan)
+    figures |= dict(zip(("held_out_gain", "held_out_gain_low", "held_out_gain_high"), gain, strict=True))
+    figures |= _statistics(plant, held_out, ours, "held_out_")
+    cvar_gain = figures["held_out_cvar"] - _statistics(plant, held_out, theirs)["cvar"]
+    return figures | {"held_out_days": len(held_out), "held_out_cvar_gain": cvar_gain}
+
+
+def _statistics(plant: Plant, days: Days, profit: Floats, prefix: str = "") -> dict[str, float]:
+    risk = plant.risk(1.0)
+    return {
+        f"{prefix}mean_profit": float(days.probability @ profit),
+        f"{prefix}value_at_risk": -risk.value_at_risk(-profit, days.probability),
+        f"{prefix}cvar": -risk.cvar(-profit, days.probability),
+    }
+
+
+def _summary(plant: Plant, days: Days, point: Tried) -> dict[str, float]:
+    figures, held_out = _statistics(plant, days, point.profit), plant.inputs.held_out
+    if held_out is None or point.held_out_profit is None:
+        return figures
+    return figures | _statistics(plant, held_out, point.held_out_profit, "held_out_")
+
+
+def _quantiles(by_day: Floats, days: Days, level: float) -> list[float]:
+    return [Risk(level=level).value_at_risk(values, days.probability) for values in by_day.T]
+
+
+def _schedule(plan: Plan) -> pd.DataFrame:
+    """A unit at rest has no row."""
+    names = plan.plant.inputs.units.name
+    rows, intervals = np.nonzero(np.maximum(plan.charge_kw, plan.discharge_kw) > NEGLIGIBLE_KW)
+    return pd.DataFrame(
+        {
+            "scenario": pd.Categorical.from_codes(rows // len(names), plan.days.name),
+            "unit": pd.Categorical.from_codes(rows % len(names), names),
+            "interval": intervals,
+            "charge_kw": plan.charge_kw[rows, intervals],
+            "discharge_kw": plan.discharge_kw[rows, intervals],
+        }
+    )
