@@ -134,4 +134,7 @@ def _partition(problem: LinearProblem, complicating: Bools) -> tuple[Ints, list[
 
 
 def _cut_at(task: tuple[LinearProblem, Floats, Basis | None, bool]) -> tuple[Cut, Vertex]:
-    return cut_at(*task[:3], presolve=task[3])
+    subproblem, proposal, basis, presolve = task
+    cut, vertex = cut_at(subproblem, proposal, basis, presolve=presolve)
+    assert cut is not None
+    return cut, vertex

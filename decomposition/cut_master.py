@@ -9,7 +9,7 @@ from scipy import sparse
 
 from decomposition.cuts import Cut
 from decomposition.highs import Solver, solve_linear
-from decomposition.problem import Floats, Ints, LinearProblem, Solution
+from decomposition.problem import Bools, Floats, Ints, LinearProblem, Solution
 from decomposition.progress import UNBOUNDED, Control
 
 Box = tuple[Floats, Floats]
@@ -50,11 +50,13 @@ class CutMaster:
     def __init__(self, problem: LinearProblem, cuts: CutPool, *, presolve: bool = True) -> None:
         self.cuts, self._problem, self._presolve = cuts, problem, presolve
         self._decisions = np.arange(cuts.slopes.shape[1])
-        self._solver = Solver(problem.relaxed(), presolve="off", simplex_dual_edge_weight_strategy=1)
+        self._solver = Solver(
+            problem.relaxed(), presolve="off", simplex_dual_edge_weight_strategy=1, dual_feasibility_tolerance=1e-9
+        )
         self._held: Ints = np.empty(0, dtype=int)
         self._idle: Floats = np.empty(0)
-        self._hold(np.unique(cuts.owners, return_index=True)[1], idle=-math.inf)
-        self._last: Floats | None = None
+        self._hold(np.unique(cuts.owners, return_index=True)[1])
+        self._permanent = len(self._held)
 
     def solve(self, control: Control, box: Box | None = None) -> Solution:
         """The solution's ``x`` is the decision alone. Only without a ``box`` around it does the bound hold for all."""
@@ -75,8 +77,7 @@ class CutMaster:
         while (status := solver.solve()) == "optimal":
             x = solver.x
             decision = x[self._decisions]
-            # An owner of -1 picks the appended 0, which is what a cut on feasibility must not exceed.
-            estimates = np.append(x[len(decision) :], 0.0)[cuts.owners]
+            estimates = np.where(cuts.owners >= 0, x[len(decision) + cuts.owners], 0.0)
             excess = cuts.constants + cuts.slopes @ decision - estimates
             tolerance = VIOLATED * np.maximum(1e-3 * np.abs(estimates), 1.0)
             wanted = np.setdiff1d(np.flatnonzero(excess > tolerance), self._held)
@@ -87,12 +88,13 @@ class CutMaster:
             self._hold(cuts.highest(decision, wanted))
         return UNBOUNDED if status == "unbounded" else Solution("infeasible", math.inf, math.inf, None)
 
-    def _hold(self, cuts: Ints, idle: float = 0.0) -> None:
+    def _hold(self, cuts: Ints) -> None:
         self._solver.add_rows(*self._rows(cuts))
-        self._held, self._idle = np.append(self._held, cuts), np.append(self._idle, np.full(len(cuts), idle))
+        self._held, self._idle = np.append(self._held, cuts), np.append(self._idle, np.zeros(len(cuts)))
 
-    def _let_go(self, slack: np.ndarray) -> None:
-        self._idle = np.where(slack, self._idle + 1, np.minimum(self._idle, 0.0))
+    def _let_go(self, slack: Bools) -> None:
+        self._idle = np.where(slack, self._idle + 1, 0.0)
+        self._idle[: self._permanent] = 0.0
         stale = self._idle >= IDLE_SOLVES
         self._solver.delete_rows(self._problem.row_count + np.flatnonzero(stale))
         self._held, self._idle = self._held[~stale], self._idle[~stale]

@@ -1,5 +1,6 @@
 """Benders cuts, from an LP whose first columns are the master's decision."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,16 +22,26 @@ class Cut:
 
 def cut_through(problem: LinearProblem, decisions: int, x: Floats, row_duals: Floats) -> Cut:
     """The cut at a point whose other columns are the cheapest for its first ``decisions``, with these duals."""
-    slope = problem.cost[:decisions] - (row_duals @ problem.matrix)[:decisions]
+    cost, linking = problem.cost[:decisions], problem.matrix[:, :decisions].T
+    slope = cost - linking @ row_duals
+    # Along a decision without bounds, rounding noise would make the master unbounded.
+    slope[np.abs(slope) <= 1e-12 * (np.abs(cost) + abs(linking) @ np.abs(row_duals))] = 0.0
     return Cut(True, problem.objective(x) - float(slope @ x[:decisions]), slope)
 
 
 def cut_at(
-    problem: LinearProblem, decision: Floats, basis: Basis | None = None, *, presolve: bool = True
-) -> tuple[Cut, Vertex]:
-    """Solve the linear relaxation with the decision fixed. It must not be unbounded."""
+    problem: LinearProblem,
+    decision: Floats,
+    basis: Basis | None = None,
+    *,
+    presolve: bool = True,
+    deadline: float = math.inf,
+) -> tuple[Cut | None, Vertex]:
+    """Solve the linear relaxation with the decision fixed. It must not be unbounded. No cut if time ran out."""
     fixed = problem.fixed(np.arange(len(decision)), decision)
-    vertex = solve_warm(fixed, basis, presolve=presolve)
+    vertex = solve_warm(fixed, basis, presolve=presolve, deadline=deadline)
+    if vertex.status == "stopped":
+        return None, vertex
     if vertex.status == "optimal":
         return cut_through(problem, len(decision), vertex.x, vertex.row_duals), vertex
     # Presolve leaves no dual ray behind, but the least total violation has duals that do the same job.

@@ -16,6 +16,8 @@ from decomposition.problem import LinearProblem
 _CONTINUOUS, _INTEGER = highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger
 # HiGHS only warns when it drops part of a file, but the problem is then not the one that was written.
 _LOSES_DATA = re.compile(r"ignored|not defined|duplicate|same name", re.IGNORECASE)
+# HiGHS takes "OBJSENSE MAXIMIZE" for a minimisation, unless it is on two lines.
+_SENSE_ON_ONE_LINE = re.compile(r"^OBJSENSE[ \t]+(\S+)", re.IGNORECASE | re.MULTILINE)
 
 
 def parse_mps(text: str, place: str) -> tuple[LinearProblem, bool]:
@@ -53,30 +55,39 @@ def _read_with_highs(text: str, place: str) -> highspy.Highs:
     highs.cbLogging.subscribe(lambda event: messages.append(" ".join(event.message.split())))
     with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder) / "problem.mps"
-        plain.write_text(text + "\n", encoding="utf-8")
+        plain.write_text(_SENSE_ON_ONE_LINE.sub(r"OBJSENSE\n \1", text) + "\n", encoding="utf-8")
         status = highs.readModel(str(plain))
     faults = [
         message.replace(str(plain), place).partition(": ")[2]
         for message in messages
         if message.startswith("ERROR") or (message.startswith("WARNING") and _loses_data(message))
     ]
-    faults = [fault for fault in faults if not fault.startswith("Parser error")] + _bounds_without_column(text)
+    faults = [fault for fault in faults if not fault.startswith("Parser error")] + _misread_lines(text)
     if status == highspy.HighsStatus.kError or faults or not highs.getNumCol():
         raise InputError("\n".join(f"{place}: {fault}" for fault in faults or ["not a complete MPS file."]))
     return highs
 
 
-def _bounds_without_column(text: str) -> list[str]:
-    """HiGHS takes a misspelt name in BOUNDS for a new variable, which leaves the real one without its bound."""
-    section, columns, faults = "", set(), []
+def _misread_lines(text: str) -> list[str]:
+    """What HiGHS would read without a word, as another problem than was meant."""
+    section, columns, sets, faults = "", set(), dict[str, str](), []
     for number, line in enumerate(text.splitlines(), start=1):
-        words = line.split()
-        if len(words) == 1 and words[0].isalpha():
+        words, fault = line.split(), ""
+        if not words or line.startswith("*"):
+            continue
+        if words[0].upper() == "OBJNAME" and not line[0].isspace():
+            fault = "chooses the objective by name. Make it the first N row instead."
+        elif len(words) == 1 and words[0].isalpha():
             section = words[0].upper()
-        elif words and not line.startswith("*") and section == "COLUMNS":
+            fault = "must come before RANGES." * (section == "RHS" and "RANGES" in sets)
+        elif section == "COLUMNS":
             columns.add(words[0])
-        elif words and not line.startswith("*") and section == "BOUNDS" and columns.isdisjoint(words[1:3]):
-            faults.append(f'line {number}: "{line.strip()}" bounds a variable that is not in COLUMNS.')
+        elif section == "BOUNDS" and columns.isdisjoint(words[1:3]):
+            fault = "bounds a variable that is not in COLUMNS."
+        elif section in ("RHS", "RANGES"):
+            name = words[0].upper() * (len(words) % 2)
+            fault = f"starts a second set of {section}. Keep one." * (sets.setdefault(section, name) != name)
+        faults += [f'line {number}: "{line.strip()}" {fault}'] * bool(fault)
     return faults
 
 

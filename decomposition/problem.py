@@ -8,9 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from decomposition.errors import InputError
+
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
+_VECTORS = {
+    "cost": (1, float),
+    "lower": (1, float),
+    "upper": (1, float),
+    "integer": (1, bool),
+    "row_lower": (0, float),
+    "row_upper": (0, float),
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +40,16 @@ class LinearProblem:
     offset: float = 0.0
     column_names: tuple[str, ...] = ()
     row_names: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        """Whole numbers would truncate a value written into them, and algorithms read the matrix by rows."""
+        if not isinstance(self.matrix, sparse.csr_array) or self.matrix.dtype != float:
+            object.__setattr__(self, "matrix", sparse.csr_array(self.matrix, dtype=float))
+        for name, (axis, kind) in _VECTORS.items():
+            vector = np.asarray(getattr(self, name), dtype=kind)
+            if vector.shape != (self.matrix.shape[axis],):
+                raise InputError(f"{name}: has the shape {vector.shape}, but the matrix has {self.matrix.shape}.")
+            object.__setattr__(self, name, vector)
 
     @property
     def column_count(self) -> int:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from decomposition.problem import Floats, Solution, Status
 
@@ -34,6 +34,15 @@ class Control:
     @property
     def expired(self) -> bool:
         return time.time() >= self.deadline
+
+    def scaled(self, factor: float) -> "Control":
+        """For the problem with its objective times ``factor``. The callback still sees the original's values."""
+
+        def on_iteration(line: Iteration) -> None:
+            if self.on_iteration is not None:
+                self.on_iteration(replace(line, bound=line.bound / factor, objective=line.objective / factor))
+
+        return replace(self, gap=factor * self.gap, on_iteration=on_iteration)
 
 
 @dataclass

@@ -1,5 +1,7 @@
 """Warm LP solves for calls that may land on any worker: the basis travels with the call, as an array."""
 
+import math
+import time
 from dataclasses import dataclass
 
 import highspy
@@ -26,13 +28,16 @@ class Vertex:
     basis: Basis
 
 
-def solve_warm(problem: LinearProblem, basis: Basis | None = None, *, presolve: bool = True) -> Vertex:
+def solve_warm(
+    problem: LinearProblem, basis: Basis | None = None, *, presolve: bool = True, deadline: float = math.inf
+) -> Vertex:
     """Solve the linear relaxation from ``basis``, or from cold if there is none of the right size."""
     problem, columns = problem.relaxed(), problem.column_count
+    time_limit = max(deadline - time.time(), 0.0)
     if basis is None or len(basis) != columns + problem.row_count or not problem.matrix.nnz:
-        solver = Solver(problem, presolve="on" if presolve else "off")
+        solver = Solver(problem, presolve="on" if presolve else "off", time_limit=time_limit)
     else:
-        solver, start = Solver(problem, **FEW_PIVOTS), highspy.HighsBasis()
+        solver, start = Solver(problem, time_limit=time_limit, **FEW_PIVOTS), highspy.HighsBasis()
         start.col_status, start.row_status = _STATUSES[basis[:columns]].tolist(), _STATUSES[basis[columns:]].tolist()
         # HiGHS completes a basis that it is told is alien, which takes one more factorisation.
         start.valid, start.alien = True, np.count_nonzero(basis == BASIC) != problem.row_count

@@ -1,5 +1,6 @@
 """The study ``two-stage``: any two-stage stochastic linear problem, from SMPS."""
 
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,7 @@ from decomposition.stochastic.smps_core import SmpsFile
 from decomposition.stochastic.solve import solve_two_stage
 
 CHECK_TOLERANCE = 1e-5
+SECONDS_TO_EXPLAIN = 30
 STALLED = 'the gap stopped narrowing. Larger bundles or the method "monolithic" may close it'
 SECONDS_PER_SCENARIO, SECONDS_PER_ENTRY, SECONDS_PER_INTEGER = 4e-3, 1e-5, 5e-3
 
@@ -161,13 +163,13 @@ def _feasibility(problem: TwoStageProblem, solution: TwoStageSolution) -> Check:
 
 
 def _why_infeasible(problem: TwoStageProblem) -> str:
-    anything = Control(gap=np.inf)
+    anything = Control(gap=np.inf, deadline=time.time() + SECONDS_TO_EXPLAIN)
     alone = [
         problem.name(k) for k, own in enumerate(problem.scenarios) if solve_linear(own, anything).status == "infeasible"
     ]
     if alone:
         return f"{counted(len(alone), 'scenario')} cannot be met whatever the first stage decides: {listed(alone)}."
-    return "Each scenario is feasible on its own, but no first-stage decision suits them all."
+    return "No first-stage decision suits all scenarios, though none was found infeasible on its own."
 
 
 STUDY = Study(

@@ -66,41 +66,43 @@ class IntegerReply:
     found: Point | None
 
 
-def step_linear(task: tuple[Task, Basis | None]) -> LinearReply | None:
+def step_linear(call: tuple[Task, Basis | None]) -> LinearReply | None:
     """One warm LP. None if the time is up, or if the proximal term's reach holds no solution."""
-    (own, basis), bundle = task, task[0].bundle
-    if own.control.expired:
+    task, basis = call
+    bundle = task.bundle
+    if task.control.expired:
         return None
-    problem = own.proximal.added_to(*(weighted := own.problem()))
-    vertex = solve_warm(problem, _padded(basis, bundle, problem))
+    problem, shared = task.problem()
+    problem = task.proximal.added_to(problem, shared)
+    vertex = solve_warm(problem, _padded(basis, bundle, problem), deadline=task.control.deadline)
     if vertex.status != "optimal":
         return None
     values = [vertex.x[columns] for columns in scenario_columns(bundle)]
     cuts = _cuts(bundle, values, vertex.row_duals)
-    return LinearReply(proposal=vertex.x[weighted[1]], costs=_costs(bundle, vertex.x), cuts=cuts, basis=vertex.basis)
+    return LinearReply(proposal=vertex.x[shared], costs=_costs(bundle, vertex.x), cuts=cuts, basis=vertex.basis)
 
 
-def step_integer(task: tuple[Task, list[Point], Floats]) -> IntegerReply | None:
+def step_integer(call: tuple[Task, list[Point], Floats]) -> IntegerReply | None:
     """The Frank-Wolfe step of Boland et al. (2018): the proximal term is minimised over mixes of known solutions.
 
     One MILP finds a further one, under the weights alone, and so proves a bound as well. It may not take any of
     the ``excluded`` binary decisions, one per row.
     """
-    own, known, excluded = task
-    if own.control.expired:
+    task, known, excluded = call
+    if task.control.expired:
         return None
-    problem, shared = own.problem()
+    problem, shared = task.problem()
     others = sparse.csr_array(1 - 2 * excluded), 1 - excluded.sum(axis=1), np.full(len(excluded), np.inf)
-    solution = solve_linear(problem.with_rows(*others), own.control)
+    solution = solve_linear(problem.with_rows(*others), task.control)
     x = solution.x
     if solution.status == "unbounded":
-        x = solve_linear(own.proximal.added_to(problem, shared), own.control).x
+        x = solve_linear(task.proximal.added_to(problem, shared), task.control).x
     found = None
     if x is not None:
         x = x[: problem.column_count]
-        found = Point(x[shared] + 0.0, problem.objective(x) - float(own.weights @ x[shared]), _costs(own.bundle, x))
+        found = Point(x[shared] + 0.0, problem.objective(x) - float(task.weights @ x[shared]), _costs(task.bundle, x))
     points = [*known, found] if found else known
-    mix = _best_mix(points, own.weights, own.proximal)
+    mix = _best_mix(points, task.weights, task.proximal)
     if mix is None:
         return None
     proposal, costs = (

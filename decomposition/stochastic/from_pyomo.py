@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.errors import PyomoException
 
 from decomposition.errors import InputError
 from decomposition.from_pyomo import CompiledModel, compile_model
@@ -26,12 +27,23 @@ class CompiledScenarios:
 
 
 def compile_scenarios(
-    models: Mapping[str, pyo.ConcreteModel], first_stage: Sequence[str], probabilities: Sequence[float] | None = None
+    models: Mapping[str, pyo.ConcreteModel],
+    first_stage: Sequence[str],
+    probabilities: Sequence[float] | Mapping[str, float] | None = None,
 ) -> CompiledScenarios:
     """Each model is one scenario's whole problem. A maximised objective is negated.
 
     ``first_stage`` names the variables that all scenarios share. Probabilities are equal by default.
     """
+    senses = {
+        name: [goal.sense for goal in model.component_data_objects(pyo.Objective, active=True)]
+        for name, model in models.items()
+    }
+    for name, own_senses in senses.items():
+        if len(own_senses) != 1 or own_senses != next(iter(senses.values())):
+            raise InputError(f"Scenario {name}: needs exactly one active objective, in the same sense as the others.")
+    if isinstance(probabilities, Mapping):
+        probabilities = [probabilities.get(name, np.nan) for name in models]
     shared = {name: _first_stage(model, first_stage, name) for name, model in models.items()}
     names = {name: [variable.name for variable in variables] for name, variables in shared.items()}
     first = next(iter(names), "")
@@ -40,7 +52,7 @@ def compile_scenarios(
             raise InputError(f"Scenarios {first} and {name}: only one has the first-stage variable {differing[0]}.")
     places = {variable: place for place, variable in enumerate(names.get(first, ()))}
     compiled = [
-        _compiled(model, sorted(shared[name], key=lambda variable: places[variable.name]))
+        _compiled(name, model, sorted(shared[name], key=lambda variable: places[variable.name]))
         for name, model in models.items()
     ]
     problem = TwoStageProblem(
@@ -62,9 +74,12 @@ def _first_stage(model: pyo.ConcreteModel, names: Sequence[str], scenario: str) 
     return list(variables)
 
 
-def _compiled(model: pyo.ConcreteModel, shared: list[Any]) -> CompiledModel:
+def _compiled(name: str, model: pyo.ConcreteModel, shared: list[Any]) -> CompiledModel:
     """With the shared variables first. One that this scenario fixes or does not use still gets a column."""
-    compiled = compile_model(model, names=True)
+    try:
+        compiled = compile_model(model, names=True)
+    except (ValueError, PyomoException) as error:
+        raise InputError(f"Scenario {name}: {error}") from error
     columns = pyo.ComponentMap((variable, column) for column, variable in enumerate(compiled.variables))
     missing = [variable for variable in shared if variable not in columns]
     ends = np.array([(one.value, one.value) if one.fixed else one.bounds for one in missing], dtype=float).reshape(

@@ -6,7 +6,6 @@ from typing import Literal
 
 import numpy as np
 
-from decomposition.benders import TrustRegion, add_cuts_until_closed
 from decomposition.problem import Floats, Ints
 from decomposition.stochastic.bundle import (
     IntegerReply,
@@ -26,6 +25,7 @@ from decomposition.stochastic.search import Search
 ValueAtRiskRule = Literal["average", "quantile"]
 
 EVALUATE_EVERY = 3  # iterations; an evaluation costs as much as one
+LAST_RADIUS = 0.1
 PATIENCE = 10  # iterations in which integer recourse must narrow the gap by a tenth
 LP_ENTRIES, MILP_ENTRIES, FEWEST_BUNDLES = 2000, 800, 16
 
@@ -41,8 +41,7 @@ def solve_by_hedging(
             hedging.iterate_linear()
         if not search.problem.has_integer_recourse:
             # Hedging gets near quickly and ends slowly. Cuts end it in finitely many steps.
-            region = None if search.problem.has_integers else TrustRegion(search.scale, 0.1)
-            add_cuts_until_closed(hedging.master, search.evaluate, search.bounds, region)
+            search.add_cuts(hedging.master, LAST_RADIUS)
     return search.solution()
 
 
@@ -56,6 +55,8 @@ class Hedging:
         self.search, self.rule, self.master = search, rule, search.recourse.master(problem.risk)
         self.consensus = first_consensus(search, self.members, search.begin(start))
         self._gaps: list[float] = []
+        self._points: list[list[Point]] = [[] for _ in self.bundles]
+        self._remembered = 0
 
     def iterate_linear(self) -> None:
         """Every step's duals are a cut. The master over all cuts finds the weights with the best Lagrangian bound."""
@@ -73,50 +74,63 @@ class Hedging:
                 recourse.cuts.add((members[member], cut) for member, cut in reply.cuts)
             self._update(replies)
             search.bounds.prove(self.master.solve(search.bounds.control).bound)
-            if len(self._gaps) % EVALUATE_EVERY == 0:
+            if (len(self._gaps) + 1) % EVALUATE_EVERY == 0:
                 mean, spread = self.consensus.mean[:count], self.consensus.spread[:count] + 1e-3 * search.scale
                 search.evaluate(self.master.solve(search.bounds.control, (mean - spread, mean + spread)).x)
-            search.bounds.log()
+            self._end_iteration()
 
     def iterate_with_integers(self) -> None:
-        """Binary decisions that were evaluated are left out of the bound, which then closes any duality gap."""
-        search, consensus, problem = self.search, self.consensus, self.search.problem
-        known: list[list[Point]] = [[] for _ in self.bundles]
-        rounding, seen, boldness, last_bound = Rounding(search), 0, 1.0, -math.inf
+        search, consensus, count = self.search, self.consensus, self.search.problem.decisions
+        rounding, boldness, last_bound = Rounding(search), 1.0, -math.inf
         consensus.weights = 0 * consensus.weights
-        while self._goes_on(PATIENCE if problem.has_integer_recourse else EVALUATE_EVERY, 0.9):
-            trials = list(search.recourse.trials.values())
-            for trial in trials[seen:]:
-                self._remember(trial, known)
-            seen, done = len(trials), [trial.decision for trial in trials if problem.has_binary_decisions]
-            excluded = np.array(done).reshape(-1, problem.decisions)
-            tasks = [(task, own, excluded) for task, own in zip(self._tasks(4.0), known, strict=True)]
-            answers = search.recourse.pool.map(step_integer, tasks)
-            if len(replies := [reply for reply in answers if reply]) < len(answers):
+        while self._goes_on(PATIENCE if search.problem.has_integer_recourse else EVALUATE_EVERY, 0.9):
+            if (step := self._step_with_integers()) is None:
                 return
-            parts = np.array([reply.bound for reply in replies])
-            bound = math.inf if parts.max() == math.inf else float(consensus.probabilities @ parts)
+            replies, bound = step
             search.bounds.prove(bound)
-            for own, reply in zip(known, replies, strict=True):
-                own += filter(None, [reply.found])
-            proposals = np.array([reply.proposal[: problem.decisions] for reply in replies])
-            found = np.array([reply.found.shared[: problem.decisions] for reply in replies if reply.found])
-            rounding.try_near(consensus.probabilities @ proposals, found.reshape(-1, problem.decisions))
+            proposals = np.array([reply.proposal[:count] for reply in replies])
+            found = np.array([reply.found.shared[:count] for reply in replies if reply.found]).reshape(-1, count)
+            rounding.try_near(consensus.probabilities @ proposals, found)
             # As in Polyak's step, the gap says how far the weights may move. A bound that fell says less.
-            boldness, last_bound = boldness * (RHO_STEP if bound > last_bound else 0.5), bound
+            boldness *= RHO_STEP if bound > last_bound else 0.5
             consensus.rho = boldness * search.gap_or_guess / len(consensus.scale) / consensus.scale**2
+            last_bound = bound
             self._update(replies)
-            search.bounds.log()
+            self._end_iteration()
+
+    def _step_with_integers(self) -> tuple[list[IntegerReply], float] | None:
+        """The replies and their bound. Evaluated binary decisions are left out and count with their own bounds."""
+        search, problem = self.search, self.search.problem
+        trials = list(search.recourse.trials.values())
+        for trial in trials[self._remembered :]:
+            self._remember(trial)
+        self._remembered = len(trials)
+        left_out = trials if problem.has_binary_decisions else []
+        excluded = np.array([trial.decision for trial in left_out]).reshape(-1, problem.decisions)
+        tasks = [(task, points, excluded) for task, points in zip(self._tasks(4.0), self._points, strict=True)]
+        replies = [reply for reply in search.recourse.pool.map(step_integer, tasks) if reply]
+        if len(replies) < len(tasks):
+            return None
+        for points, reply in zip(self._points, replies, strict=True):
+            if reply.found:
+                points.append(reply.found)
+        parts = np.array([reply.bound for reply in replies])
+        lagrangian = math.inf if parts.max() == math.inf else float(self.consensus.probabilities @ parts)
+        return replies, min([lagrangian, *(search.objective(trial.floors) for trial in left_out)])
 
     def _goes_on(self, iterations: int, share: float) -> bool:
         """Until the gap is closed, or has not fallen to this share of what it was so many iterations ago."""
-        bounds = self.search.bounds
-        self._gaps.append(bounds.objective - bounds.bound)
-        stalled = len(self._gaps) > iterations + 1 and not self._gaps[-1] < share * self._gaps[-1 - iterations]
+        bounds, gaps = self.search.bounds, self._gaps
+        stalled = len(gaps) > iterations and not gaps[-1] < share * gaps[-1 - iterations]
         return not (bounds.closed or bounds.control.expired or stalled)
 
+    def _end_iteration(self) -> None:
+        bounds = self.search.bounds
+        self._gaps.append(bounds.objective - bounds.bound)
+        bounds.log()
+
     def _tasks(self, least_reach: float) -> list[Task]:
-        limits, control = self._value_at_risk_range(), for_scenarios(self.search.bounds.control)
+        limits, control = self._value_at_risk_range(), for_scenarios(self.search.absolute_control)
         terms = zip(self.bundles, self.consensus.weights, self.consensus.proximal_terms(least_reach), strict=True)
         return [
             Task(bundle=bundle, weights=weights, proximal=proximal, value_at_risk_range=limits, control=control)
@@ -141,14 +155,14 @@ class Hedging:
             costs, order = np.concatenate([reply.costs for reply in replies]), np.concatenate(self.members)
             self.consensus.centre[-1] = problem.risk.value_at_risk(costs, problem.probabilities[order])
 
-    def _remember(self, trial: Trial, known: list[list[Point]]) -> None:
+    def _remember(self, trial: Trial) -> None:
         """An evaluation is a solution of every bundle that can follow it."""
         risk, p = self.search.problem.risk, self.search.problem.probabilities
         threshold = float(np.clip(risk.value_at_risk(trial.costs, p), *self._value_at_risk_range()))
         shared = trial.decision if risk.neutral else np.append(trial.decision, threshold)
-        for bundle, members, own in zip(self.bundles, self.members, known, strict=True):
+        for bundle, members, points in zip(self.bundles, self.members, self._points, strict=True):
             if np.isfinite(costs := trial.costs[members]).all() and np.isfinite(shared).all():
-                own.append(Point(shared, risk.objective_at(shared[-1], costs, bundle.probabilities), costs))
+                points.append(Point(shared, risk.objective_at(shared[-1], costs, bundle.probabilities), costs))
 
 
 def _bundle_size(problem: TwoStageProblem) -> int:

@@ -74,9 +74,9 @@ class TwoStageProblem:
         """With each scenario's integer recourse held at these values, which makes the recourse linear."""
         scenarios = []
         for scenario, values in zip(self.scenarios, integers, strict=True):
-            continuous = scenario.integer & (np.arange(scenario.column_count) < self.decisions)
+            integer = scenario.integer & (np.arange(scenario.column_count) < self.decisions)
             scenarios.append(
-                replace(scenario.fixed(integer_recourse(scenario, self.decisions), values), integer=continuous)
+                replace(scenario.fixed(integer_recourse(scenario, self.decisions), values), integer=integer)
             )
         return replace(self, scenarios=scenarios)
 

@@ -34,10 +34,11 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """What a decision costs in each scenario. Only a fresh one has the ``outcomes``."""
+    """What a decision costs in each scenario, and at least. Only a fresh one has the ``outcomes``."""
 
     decision: Floats
     costs: Floats
+    floors: Floats
     outcomes: list[Outcome]
 
 
@@ -61,7 +62,8 @@ class Recourse:
 
     def evaluate(self, decision: Floats, control: Control) -> Trial:
         outcomes = self.solve_all(decision, control)
-        trial = Trial(decision, np.array([outcome.cost for outcome in outcomes]), outcomes)
+        costs, floors = np.array([(outcome.cost, outcome.bound) for outcome in outcomes]).T
+        trial = Trial(decision, costs, floors, outcomes)
         self.trials[decision.tobytes()] = replace(trial, outcomes=[])
         return trial
 
@@ -101,12 +103,12 @@ def solve_scenario(task: tuple[LinearProblem, int, Floats | None, Basis | None, 
     if control.expired:
         return Outcome(math.inf, -math.inf, np.empty(0), None, None)
     if decision is None:
-        vertex = solve_warm(scenario, basis)
+        vertex = solve_warm(scenario, basis, deadline=control.deadline)
         cut = cut_through(scenario, count, vertex.x, vertex.row_duals) if vertex.status == "optimal" else None
     else:
-        cut, vertex = cut_at(scenario, decision, basis)
+        cut, vertex = cut_at(scenario, decision, basis, deadline=control.deadline)
     if vertex.status != "optimal":
-        return Outcome(math.inf, -math.inf if vertex.status == "unbounded" else math.inf, vertex.x, cut, None)
+        return Outcome(math.inf, math.inf if vertex.status == "infeasible" else -math.inf, vertex.x, cut, None)
     integers = vertex.x[scenario.integer]
     if np.array_equal(integers, np.round(integers)):
         cost = scenario.objective(vertex.x)

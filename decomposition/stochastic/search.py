@@ -1,12 +1,14 @@
 """What the L-shaped method and progressive hedging share: the start, the best decision, and the end."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from decomposition.benders import solve_whole
+from decomposition.benders import TrustRegion, add_cuts_until_closed, solve_whole
+from decomposition.cut_master import CutMaster
 from decomposition.highs import solve_linear
 from decomposition.problem import Floats
 from decomposition.progress import Bounds, Control
@@ -24,6 +26,7 @@ class Search:
         self.problem = recourse.problem.with_risk(risk)
         self.best: Trial | None = None
         self.alone = recourse.alone(control)
+        self._needs_whole = not self.can_split
         self.floors = np.array([outcome.bound for outcome in self.alone])
         for trial in recourse.trials.values():
             self._offer(trial)
@@ -56,10 +59,28 @@ class Search:
     def gap_or_guess(self) -> float:
         return self.cost_scale if self.best is None else self.bounds.objective - self.bounds.bound
 
+    @property
+    def absolute_control(self) -> Control:
+        """The gap in money. A share of each scenario's cost would be too much where those costs cancel."""
+        control, size = self.bounds.control, min(abs(self.bounds.objective), abs(self.bounds.bound))
+        gap = max(control.gap, control.relative_gap * size) if math.isfinite(size) else control.gap
+        return Control(
+            gap=gap / (self.problem.risk.mean_weight + self.problem.risk.cvar_weight), deadline=control.deadline
+        )
+
+    def add_cuts(self, master: CutMaster, radius: float) -> None:
+        """L-shaped steps, which start within ``radius`` times the scale of the best decision."""
+        region = None if self.problem.first_stage.integer.any() else TrustRegion(self.scale, radius)
+        ended = add_cuts_until_closed(master, self.evaluate, self.bounds, region)
+        self._needs_whole = ended.status == "unbounded"
+
     def begin(self, start: Floats | None) -> Trial | None:
         """Evaluate ``start``, or else the mean of the scenarios' own decisions."""
         mean = self.problem.probabilities @ self.own_decisions
-        trial = self.evaluate(self.nearest_allowed(mean if start is None else start))
+        decision = self.nearest_allowed(mean if start is None else start)
+        if decision is None and not self.bounds.control.expired:
+            self.bounds.prove(math.inf)
+        trial = self.evaluate(decision)
         self.bounds.log()
         return trial
 
@@ -71,7 +92,7 @@ class Search:
         bounds = self.bounds
         if decision is None or decision.tobytes() in self.recourse.trials or bounds.closed or bounds.control.expired:
             return None
-        self._offer(trial := self.recourse.evaluate(decision, bounds.control))
+        self._offer(trial := self.recourse.evaluate(decision, self.absolute_control))
         return trial
 
     def nearest_allowed(self, decision: Floats) -> Floats | None:
@@ -87,8 +108,8 @@ class Search:
         return None if x is None else x[:count]
 
     def solution(self) -> TwoStageSolution:
-        """Where a scenario is unbounded on its own, there is no start, and the extensive form decides."""
-        if not self.can_split and not self.bounds.closed and not self.bounds.control.expired:
+        """Where a scenario on its own or the master is unbounded, the extensive form decides."""
+        if self._needs_whole and not self.bounds.closed and not self.bounds.control.expired:
             return solve_extensive(self.problem, self.bounds.control)
         found, best = self.bounds.solution(), self.best
         if best is None:

@@ -64,9 +64,10 @@ def _changed(base: LinearProblem, positions: list[int], core: Core, changes: Cha
         elif kind == "offset":
             offset = -sign * value
         elif kind == "rhs":
-            # Both ends move, so that a range keeps its width.
-            for field in ("row_lower", "row_upper"):
-                own(field)[row] = value + (getattr(base, field)[row] - core.value(entry))
+            # The end that is the right-hand side is set, and a range keeps its width.
+            sense, written = core.senses[base.row_name(row)], core.value(entry)
+            for field, is_rhs in (("row_lower", sense == "G"), ("row_upper", sense == "L")):
+                own(field)[row] = value + (0.0 if is_rhs else getattr(base, field)[row] - written)
         else:
             for field in ("lower", "upper") if kind == "fixed" else (kind,):
                 own(field)[positions[column]] = sign * value if kind == "cost" else value

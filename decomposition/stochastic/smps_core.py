@@ -58,8 +58,11 @@ class SmpsFile:
         is_wide = b"\0" in self.content[:4]
         return decode(self.content if is_wide else _COMMENTS.sub(b"*", self.content), self.place)
 
-    def sections(self, headings: tuple[str, ...]) -> Iterator[tuple[Line, list[Line]]]:
-        """Each heading with the lines under it. A file that is cut short is refused."""
+    def sections(self, headings: tuple[str, ...], *, strict: bool = True) -> Iterator[tuple[Line, list[Line]]]:
+        """Each heading with the lines under it. A file that is cut short is refused.
+
+        ``strict`` takes a short line that is not indented for an unknown heading.
+        """
         heading, lines = None, list[Line]()
         for number, text in enumerate(self.text.split("\n"), start=1):
             if not text.strip() or text.startswith("*"):
@@ -72,7 +75,7 @@ class SmpsFile:
                 if word == "ENDATA":
                     return
                 heading, lines = Line(line.place, [word.upper() for word in line.words], False), []
-            elif heading is None or (not line.indented and len(line.words) < 3 and "COLUMNS" not in headings):
+            elif heading is None or (not line.indented and len(line.words) < 3 and strict):
                 raise line.error(f'"{line.words[0]}" is none of the sections {", ".join(headings)}.')
             else:
                 lines.append(line)
@@ -81,7 +84,7 @@ class SmpsFile:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Core:
-    """``problem`` minimises. ``rhs`` is as written, by row name, and ``rhs_names`` are in capitals."""
+    """``problem`` minimises. ``rhs`` and ``senses`` are as written, by row name, and ``rhs_names`` are in capitals."""
 
     problem: LinearProblem
     maximises: bool
@@ -90,6 +93,7 @@ class Core:
     objective_row: str
     rhs: dict[str, float]
     rhs_names: set[str]
+    senses: dict[str, str]
     first_stage: Bools
     periods: list[str]
 
@@ -109,11 +113,12 @@ class Core:
 
 def read_core(cor: SmpsFile, tim: SmpsFile) -> Core:
     problem, maximises = parse_mps(cor.text, cor.place)
-    all_rows, free_rows, rhs, rhs_names = list[str](), list[str](), dict[str, float](), {"RHS"}
-    for heading, lines in cor.sections(("NAME", "OBJSENSE", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")):
+    senses, rhs, rhs_names = dict[str, str](), dict[str, float](), {"RHS"}
+    for heading, lines in cor.sections(
+        ("NAME", "OBJSENSE", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS"), strict=False
+    ):
         if heading.words[0] == "ROWS":
-            all_rows += [line.words[-1] for line in lines]
-            free_rows += [line.words[-1] for line in lines if line.words[0].upper() == "N"]
+            senses |= {line.words[-1]: line.words[0].upper() for line in lines}
         for line in lines if heading.words[0] == "RHS" else ():
             named = len(line.words) % 2
             rhs_names.update(word.upper() for word in line.words[:named])
@@ -122,7 +127,7 @@ def read_core(cor: SmpsFile, tim: SmpsFile) -> Core:
                 for row, word in zip(line.words[named::2], line.words[named + 1 :: 2], strict=True)
             }
     columns = {name: index for index, name in enumerate(problem.column_names)}
-    periods, first_columns, first_rows = _read_stages(tim, list(columns), all_rows)
+    periods, first_columns, first_rows = _read_stages(tim, list(columns), list(senses))
     first_stage = np.isin(problem.column_names, first_columns)
     rows = {name: index for index, name in enumerate(problem.row_names)}
     for row in (rows[name] for name in first_rows if name in rows):
@@ -136,9 +141,10 @@ def read_core(cor: SmpsFile, tim: SmpsFile) -> Core:
         maximises=maximises,
         columns=columns,
         rows=rows,
-        objective_row=free_rows[0] if free_rows else "",
+        objective_row=next((name for name, sense in senses.items() if sense == "N"), ""),
         rhs=rhs,
         rhs_names=rhs_names,
+        senses=senses,
         first_stage=first_stage,
         periods=periods,
     )
@@ -146,28 +152,40 @@ def read_core(cor: SmpsFile, tim: SmpsFile) -> Core:
 
 def _read_stages(tim: SmpsFile, columns: list[str], rows: list[str]) -> tuple[list[str], list[str], list[str]]:
     """The two periods' names, and the columns and rows of the first."""
-    sections = {
-        heading.words[0]: lines for heading, lines in tim.sections(("TIME", "NAME", "PERIODS", "ROWS", "COLUMNS"))
-    }
+    headings = ("TIME", "NAME", "PERIODS", "ROWS", "COLUMNS")
+    sections = {heading.words[0]: lines for heading, lines in tim.sections(headings)}
     starts = sections.get("PERIODS", [])
     if len(starts) != 2:
         raise InputError(f"{tim.place}: has {len(starts)} stages. Only problems with two stages are solved.")
-    periods, first = [line.words[-1] for line in starts], {}
-    for kind, names, position in (("column", columns, 0), ("row", rows, 1)):
-        explicit = "COLUMNS" in sections
-        lines = sections.get(f"{kind.upper()}S", []) if explicit else starts
-        known = set(names)
-        for line in lines:
-            if len(line.words) != (2 if explicit else 3):
-                raise line.error(f"must name {f'a {kind}' if explicit else 'a column, a row'} and a period.")
-            if (name := line.words[0 if explicit else position]) not in known:
-                raise line.error(f'the core has no {kind} "{name}".')
-            if line.words[-1] not in periods:
-                raise line.error(f'"{line.words[-1]}" is neither of the periods {" and ".join(periods)}.')
-        if explicit and kind == "column" and (missing := known - {line.words[0] for line in lines}):
-            raise InputError(f"{tim.place}: column {min(missing)} has no period.")
-        listed = [line.words[0] for line in lines if line.words[-1] == periods[0]]
-        first[kind] = listed if explicit else names[: names.index(starts[1].words[position])]
-    if not first["column"] or ("COLUMNS" not in sections and starts[0].words[0] not in first["column"]):
+    periods = [line.words[-1] for line in starts]
+    if "COLUMNS" in sections:
+        by_column = _listed_periods(sections["COLUMNS"], "column", columns, periods)
+        by_row = _listed_periods(sections.get("ROWS", []), "row", rows, periods)
+        if missing := [name for name in columns if name not in by_column]:
+            raise InputError(f"{tim.place}: column {missing[0]} has no period.")
+        first_columns, first_rows = ([name for name in by if by[name] == periods[0]] for by in (by_column, by_row))
+    else:
+        (first, _), (column, row) = (_first_of_period(line, columns, rows) for line in starts)
+        first_columns, first_rows = columns[:column] if first < column else [], rows[:row]
+    if not first_columns:
         raise starts[1].error("the second stage must start after the first, which needs a column.")
-    return periods, first["column"], first["row"]
+    return periods, first_columns, first_rows
+
+
+def _first_of_period(line: Line, columns: list[str], rows: list[str]) -> tuple[int, int]:
+    if len(line.words) != 3:
+        raise line.error("must name a column, a row and a period.")
+    for name, kind, known in ((line.words[0], "column", columns), (line.words[1], "row", rows)):
+        if name not in known:
+            raise line.error(f'the core has no {kind} "{name}".')
+    return columns.index(line.words[0]), rows.index(line.words[1])
+
+
+def _listed_periods(lines: list[Line], kind: str, names: list[str], periods: list[str]) -> dict[str, str]:
+    known = set(names)
+    for line in lines:
+        if len(line.words) != 2 or line.words[1] not in periods:
+            raise line.error(f"must name a {kind}, and then the period {' or '.join(periods)}.")
+        if line.words[0] not in known:
+            raise line.error(f'the core has no {kind} "{line.words[0]}".')
+    return {line.words[0]: line.words[1] for line in lines}

@@ -44,7 +44,7 @@ def read_scenarios(sto: SmpsFile, core: Core) -> tuple[list[str], list[float], l
             if lines:
                 raise lines[0].error("must stand under INDEP, BLOCKS or SCENARIOS.")
             continue
-        if other := [word for word in heading.words[1:] if word not in ("DISCRETE", *_RULES)]:
+        if other := [word for word in heading.words[1:] if word not in ("DISCRETE", *_RULES) and not word.isdigit()]:
             raise heading.error(f"a {other[0]} distribution cannot be enumerated. Give DISCRETE outcomes.")
         (_read_independent if section == "INDEP" else _read_groups)(section, lines, rule, core, parts)
     possible = [_checked(outcomes) for outcomes in parts.values()]
@@ -61,7 +61,7 @@ def read_scenarios(sto: SmpsFile, core: Core) -> tuple[list[str], list[float], l
 def _read_independent(_: str, lines: list[Line], rule: str, core: Core, parts: dict[object, list[_Outcome]]) -> None:
     for line in lines:
         words = line.words[:-1]
-        if len(words) > 3 and words[-1] in core.periods:
+        if len(words) > 3 and not _is_bound(words, core) and words[-1].upper() in map(str.upper, core.periods):
             words = words[:-1]
         if len(words) != 3 + _is_bound(words, core):
             raise line.error(

@@ -1,6 +1,9 @@
 """Solve a two-stage problem by the method of choice."""
 
+from dataclasses import replace
 from typing import Literal, get_args
+
+import numpy as np
 
 from decomposition.errors import InputError
 from decomposition.pool import LocalPool, Pool
@@ -14,6 +17,7 @@ from decomposition.stochastic.risk import Risk
 from decomposition.stochastic.search import Search, solve_extensive
 
 Method = Literal["auto", "hedging", "l_shaped", "monolithic"]
+USUAL_COST = 32.0
 
 
 def solve_two_stage(
@@ -35,8 +39,18 @@ def solve_two_stage(
             raise InputError(f'{name}: "{given}" is not known. Choose one of: {", ".join(get_args(allowed))}.')
     if bundle_size is not None and bundle_size < 1:
         raise InputError(f"bundle_size: {bundle_size} is not at least 1.")
-    recourse = Recourse(problem, pool or LocalPool())
-    return solve_with(recourse, problem.risk, control or Control(), None, method, bundle_size, value_at_risk)
+    # HiGHS's tolerances are absolute, and the extensive form divides each cost among the scenarios.
+    factor = _cost_factor(problem, USUAL_COST * (len(problem) if method == "monolithic" else 1))
+    scenarios = [replace(one, cost=factor * one.cost, offset=factor * one.offset) for one in problem.scenarios]
+    recourse, control = Recourse(replace(problem, scenarios=scenarios), pool or LocalPool()), control or Control()
+    found = solve_with(recourse, problem.risk, control.scaled(factor), None, method, bundle_size, value_at_risk)
+    return replace(found, objective=found.objective / factor, bound=found.bound / factor, costs=found.costs / factor)
+
+
+def _cost_factor(problem: TwoStageProblem, usual: float) -> float:
+    """A power of two, which rounds nothing."""
+    costs = np.abs(np.concatenate([scenario.cost for scenario in problem.scenarios[:10]]))
+    return float(2.0 ** np.round(np.log2(usual) - np.log2(costs[costs > 0]).mean())) if costs.any() else 1.0
 
 
 def solve_with(

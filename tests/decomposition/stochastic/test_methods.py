@@ -175,3 +175,58 @@ def test_first_stage_variables_that_a_scenario_fixes_or_does_not_use():
 def test_bad_input_is_named(farmer, act, message):
     with pytest.raises(InputError, match=message):
         act(farmer)
+
+
+def stock(scale=1.0, unit=1.0, kind=float):
+    """Buy at 1 now or at 3 later. The best stock is 25.5, for a mean cost of 33."""
+    scenarios = [
+        linear(scale * np.array([unit, 3]), [(need, [unit, 1], INF)], [(0, 100 / unit), (0, 100)])
+        for need in (5.5, 15.5, 25.5, 35.5)
+    ]
+    scenarios = [replace(one, lower=one.lower.astype(kind), matrix=one.matrix.tocsc()) for one in scenarios]
+    return TwoStageProblem(scenarios=scenarios, probabilities=np.full(4, 0.25), decisions=1)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("scale", "unit", "kind"), [(1, 1, int), (1e-4, 1e-4, float), (1e-2, 1e-6, float), (1e6, 1e3, float)]
+)
+def test_scales_and_kinds_of_array_do_not_matter(method, scale, unit, kind):
+    solution = solve_two_stage(stock(scale, unit, kind), control=Control(gap=1e-7 * scale), method=method)
+    assert (solution.status, solution.objective) == ("optimal", pytest.approx(33 * scale))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_large_costs_on_decisions_without_bounds(farmer, method):
+    dear = replace(farmer, scenarios=[replace(one, cost=1e6 * one.cost) for one in farmer.scenarios])
+    assert solved_with_valid_bounds(dear, -108390e6, method=method).status == "optimal"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_bound_holds_where_large_scenario_costs_cancel(seed):
+    rng, scenarios = np.random.default_rng(seed), []
+    for offset in (1e5, -1e5):
+        sizes = rng.uniform(20, 60, 25)
+        knapsack = linear(
+            [5, *(-sizes - rng.uniform(0, 5, 25))], [(-INF, [-100, *sizes], 400)], [(0, 1)] * 26, range(26)
+        )
+        scenarios.append(replace(knapsack, offset=offset))
+    problem = TwoStageProblem(scenarios=scenarios, probabilities=np.full(2, 0.5), decisions=1)
+    assert solved_with_valid_bounds(problem, optimum_by_scip(problem), 1e-3).status == "optimal"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_first_stage_bounds_that_do_not_meet_are_infeasible(method):
+    scenarios = [linear([1, 1], [(1, [1, 1], INF)], [ends, (0, 3)], [1]) for ends in ((0, 1), (2, 5))]
+    problem = TwoStageProblem(scenarios=scenarios, probabilities=np.full(2, 0.5), decisions=1)
+    assert solve_two_stage(problem, method=method).status == "infeasible"
+
+
+def test_a_model_without_an_objective_or_with_a_product_is_refused():
+    models = farmer_models()
+    models["good"].product = pyo.Constraint(expr=models["good"].acres["corn"] ** 2 <= 9)
+    with pytest.raises(InputError, match=r"Scenario good: .*nonlinear"):
+        compile_scenarios(models, ["acres"], {"bad": 0.2, "usual": 0.5, "good": 0.3})
+    models["usual"].cost.deactivate()
+    with pytest.raises(InputError, match="Scenario usual: needs exactly one active objective"):
+        compile_scenarios(models, ["acres"])

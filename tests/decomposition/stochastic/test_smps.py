@@ -96,8 +96,14 @@ def test_random_bounds_matrix_entries_and_constants():
     assert scenario.matrix.toarray().tolist() == [[1, 0], [0, 1], [7, 1]]
 
 
-def test_a_maximised_core_negates_its_random_costs_too():
-    assert parsed(cor=COR.replace("ROWS", "OBJSENSE\n MAX\nROWS")).scenarios[0].cost.tolist() == [-1, 2]
+@pytest.mark.parametrize("sense", ["OBJSENSE\n MAX", "OBJSENSE MAXIMIZE"])
+def test_a_maximised_core_negates_its_random_costs_too(sense):
+    assert parsed(cor=COR.replace("ROWS", f"{sense}\nROWS")).scenarios[0].cost.tolist() == [-1, 2]
+
+
+def test_an_infinite_placeholder_in_the_core_is_replaced():
+    cor = COR.replace("demand 5\n", "demand 1e30\n").replace("RANGES\n range demand 50\n", "")
+    assert [own.row_upper[2] for own in parsed(cor=cor).scenarios] == [10, 10, 20, 20]
 
 
 MANY = "INDEP DISCRETE\n" + "".join(
@@ -126,6 +132,9 @@ MANY = "INDEP DISCRETE\n" + "".join(
         ({"body": SCENARIOS.replace("0.375 TWO", "0.375 THREE")}, "line 6: .* Only two stages"),
         ({"body": "CHANCE\n G demand 0.9\n"}, 'line 2: "CHANCE" is none of the sections'),
         ({"tim": TIM.replace("sell stock", "sell demand")}, "row stock is in the first stage, but holds sell"),
+        ({"cor": COR.replace("ROWS", "OBJNAME cost\nROWS")}, "line 2: .* chooses the objective by name"),
+        ({"cor": COR.replace("RANGES", " other stock 1\nRANGES")}, "line 14: .* a second set of RHS"),
+        ({"cor": COR.replace("RHS\n rhs", "RANGES\n r stock 1\nRHS\n rhs")}, "must come before RANGES"),
         ({"tim": TIM.replace("ENDATA", "")}, "shop.tim: ends without ENDATA"),
     ],
 )
