@@ -4,7 +4,7 @@ import sys
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from datetime import UTC, date, datetime, time
+from datetime import UTC, date, datetime, time, timezone
 from itertools import accumulate, pairwise
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -93,6 +93,15 @@ class Profiles:
         """The time of day at which each interval starts."""
         return np.array([moment.hour + moment.minute / 60 for moment in self.times])
 
+    @property
+    def wall_minutes(self) -> Ints:
+        """Each interval's start on the local clock, in minutes since 1970."""
+        return np.array([moment.replace(tzinfo=None) for moment in self.times], dtype="datetime64[m]").astype(int)
+
+    def first(self, count: int) -> "Profiles":
+        """The cells of later intervals are then never read."""
+        return Profiles(self.times[:count], min(self.binding, count), self._sources)
+
     def label(self, interval: int) -> str:
         return self.times[interval].isoformat(sep=" ", timespec="minutes")
 
@@ -178,7 +187,9 @@ def _start(given: datetime | None, times: list[datetime], zone: ZoneInfo | None)
         # A start without an offset is on the table's own clock.
         nearest = min(times, key=lambda moment: abs(moment.replace(tzinfo=None) - start))
         return start.replace(tzinfo=nearest.tzinfo)
-    return _in_zone([start], zone)[0]
+    start = _in_zone([start], zone)[0]
+    # Arithmetic on a time with a named zone would follow the wall clock.
+    return start if (offset := start.utcoffset()) is None else start.astimezone(timezone(offset))
 
 
 def _rows_by_interval(
@@ -245,7 +256,10 @@ def _step(table: Table, times: list[datetime]) -> pd.Timedelta:
     steps = pd.Series([later - earlier for earlier, later in pairwise(times)])
     usual = steps.mode().max()
     for row in steps.index[(steps != usual) | (steps <= pd.Timedelta(0))]:
-        advice = "Rows must rise in equal steps; around a clock change, give UTC offsets or horizon.time_zone."
+        advice = (
+            "Rows must rise in equal steps. Fill any gap; around a clock change, give UTC offsets, "
+            "or local times and horizon.time_zone."
+        )
         table.fault(row + 1, "time", f"{times[row + 1]} follows {times[row]}. {advice}")
     table.raise_faults()
     return usual

@@ -14,6 +14,14 @@ ROWS_AT_A_TIME = 5000
 
 def check_plan(plan: Plan) -> tuple[list[Check], dict[str, float]]:
     """The checks, and the figures behind them."""
+    settlement = Check(
+        "The settlement is within the bound",
+        plan.objective - plan.bound <= TOLERANCE * max(abs(plan.objective), 1.0),
+        f"Settled from powers and prices alone, the objective is {plan.objective:,.4f}; "
+        f"the solver had {plan.solver_objective:,.4f}.",
+    )
+    if not len(plan.plant.limits):
+        return [settlement], {}
     inputs, gamma = plan.plant.inputs, plan.plant.inputs.settings.risk.gamma
     excess, rows = 0.0, np.arange(len(plan.charge_kw))
     for part in np.array_split(rows, len(rows) // ROWS_AT_A_TIME + 1):
@@ -39,12 +47,7 @@ def check_plan(plan: Plan) -> tuple[list[Check], dict[str, float]]:
             excess <= TOLERANCE,
             f"Recomputed from its powers alone, the largest excess is {excess:.1e}.",
         ),
-        Check(
-            "The settlement is within the bound",
-            plan.objective - plan.bound <= TOLERANCE * max(abs(plan.objective), 1.0),
-            f"Settled from powers and prices alone, the objective is {plan.objective:,.4f}; "
-            f"the solver had {plan.solver_objective:,.4f}.",
-        ),
+        settlement,
         Check(
             "The units' risk is as promised",
             lowest <= gamma,

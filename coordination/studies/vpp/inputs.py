@@ -6,8 +6,9 @@ import numpy as np
 
 from coordination.horizon import Profiles, read_history, read_profiles
 from coordination.studies.vpp.days import Days
-from coordination.studies.vpp.scenarios import days_of_history, days_of_table
+from coordination.studies.vpp.history import day_to_bid_for, days_of_history
 from coordination.studies.vpp.settings import MOST_SCENARIOS, VppSettings
+from coordination.studies.vpp.table import days_of_table
 from coordination.units.physical import Units
 from coordination.words import counted
 from decomposition.errors import InputError
@@ -32,6 +33,11 @@ class VppInputs:
     count: int
     held_out: Days | None
 
+    @property
+    def assets(self) -> str:
+        wind_kw, pv_kw = self.capacity_kw.values()
+        return f"{wind_kw:,.6g} kW of wind, {pv_kw:,.6g} kW of PV and {counted(len(self.units), 'unit')}"
+
 
 def read_vpp(settings: VppSettings) -> VppInputs:
     source, sizes = settings.scenarios, settings.portfolio
@@ -46,12 +52,12 @@ def read_vpp(settings: VppSettings) -> VppInputs:
     else:
         assert source.history is not None
         history = read_history(source.history, settings.horizon)
-        profiles = _day_to_bid_for(settings, history)
+        profiles = day_to_bid_for(settings, history)
         days = days_of_history(settings, history, profiles, capacity_kw)
     candidates, held_out = _split(settings, days)
     count = source.count or len(candidates)
     _check_size(settings, len(candidates), count)
-    if (size := max(count, len(held_out or ())) * len(units) * len(profiles)) > MOST_UNIT_INTERVALS:
+    if (size := max(count, len(held_out or ())) * max(len(units), 1) * len(profiles)) > MOST_UNIT_INTERVALS:
         raise InputError(
             f"scenarios.count: scenarios, units and intervals multiply to {size:,}; "
             f"the limit is {MOST_UNIT_INTERVALS:,}."
@@ -70,16 +76,6 @@ def read_vpp(settings: VppSettings) -> VppInputs:
         count=count,
         held_out=held_out,
     )
-
-
-def _day_to_bid_for(settings: VppSettings, history: Profiles) -> Profiles:
-    horizon = settings.horizon
-    if settings.profiles is None and horizon.start is None:
-        # A day with a clock change may be an hour shorter.
-        length = horizon.intervals or round((24 * horizon.days - 1) / horizon.hours)
-        midnights = np.flatnonzero(history.clock_hours[: max(len(history) - length + 1, 0)] == 0)
-        horizon = horizon.model_copy(update={"start": history.times[midnights.max(initial=0)]})
-    return read_profiles(settings.profiles or settings.scenarios.history, horizon)
 
 
 def _split(settings: VppSettings, days: Days) -> tuple[Days, Days | None]:

@@ -59,16 +59,13 @@ class Plant:
 
     @property
     def bid_range_kw(self) -> tuple[Floats, Floats]:
-        """No more is sold than the best of the candidate days could deliver."""
+        """No more is sold than the best of the candidate days could deliver, or bought than the units can charge."""
         market = self.inputs.settings.market
         sale = self.available_kw(self.inputs.candidates).sum(axis=0).max(axis=0) + self.limits.max_discharge_kw.sum(
             axis=0
         )
         purchase = self.limits.max_charge_kw.sum(axis=0)
-        return (
-            -(purchase if market.max_purchase_kw is None else np.full_like(purchase, market.max_purchase_kw)),
-            sale if market.max_sale_kw is None else np.full_like(sale, market.max_sale_kw),
-        )
+        return -purchase.clip(0.0, market.max_purchase_kw), sale.clip(0.0, market.max_sale_kw)
 
     def available_kw(self, days: Days) -> Floats:
         """Wind and then PV, each by scenario and interval."""

@@ -63,7 +63,7 @@ class Plan:
 
     def by_day(self, by_unit: Floats) -> Floats:
         """Summed over each day's units."""
-        return by_unit.reshape(len(self.days), -1, len(self.bid_kw)).sum(axis=1)
+        return by_unit.reshape(len(self.days), len(self.plant.limits), len(self.bid_kw)).sum(axis=1)
 
     @cached_property
     def delivered_kw(self) -> Floats:

@@ -9,7 +9,8 @@ import pandas as pd
 from coordination.charts import BLUE, GREEN, GREY, ORANGE, RED, bounds_chart, chart, clock_labels, distribution_chart
 from coordination.report import Check, Part, Report
 from coordination.studies.vpp.inputs import VppInputs
-from coordination.words import counted
+from coordination.studies.vpp.settings import VppSettings
+from coordination.words import counted, listed
 
 Tables = Mapping[str, pd.DataFrame]
 Metrics = Mapping[str, Any]
@@ -19,15 +20,16 @@ def vpp_report(inputs: VppInputs, tables: Tables, metrics: Metrics, checks: Sequ
     risk = inputs.settings.risk
     tail = f"{100 * (1 - risk.alpha):.3g}%"
     answer = [
-        f"For {counted(len(inputs.profiles), 'interval')} from {inputs.profiles.label(0)}, sell "
+        f"The plant has {inputs.assets}. For {counted(len(inputs.profiles), 'interval')} from "
+        f"{inputs.profiles.label(0)}, sell "
         f"{metrics['sold_kwh']:,.0f} kWh day-ahead and buy {metrics['bought_kwh']:,.0f} kWh. Over "
-        f"{counted(metrics['scenarios'], 'scenario')} the mean profit is {metrics['mean_profit']:,.2f}, and the worst "
-        f"{tail} earn {metrics['cvar']:,.2f} on average. The objective gives those a weight of {risk.theta:g}."
+        f"{counted(metrics['scenarios'], 'scenario')} the mean profit is {metrics['mean_profit']:z,.2f}, and the worst "
+        f"{tail} earn {metrics['cvar']:z,.2f} on average. The objective gives those a weight of {risk.theta:g}."
     ]
     figures = [
-        ("Mean profit", f"{metrics['mean_profit']:,.2f}"),
-        ("Value at risk", f"{metrics['value_at_risk']:,.2f}"),
-        (f"CVaR (worst {tail})", f"{metrics['cvar']:,.2f}"),
+        ("Mean profit", f"{metrics['mean_profit']:z,.2f}"),
+        ("Value at risk", f"{metrics['value_at_risk']:z,.2f}"),
+        (f"CVaR (worst {tail})", f"{metrics['cvar']:z,.2f}"),
     ]
     parts = [_bids(tables["bids"]), _profits(tables, metrics, tail)]
     if "frontier" in tables:
@@ -37,7 +39,11 @@ def vpp_report(inputs: VppInputs, tables: Tables, metrics: Metrics, checks: Sequ
             f"Against bids made for the mean day, the objective gains {gain:z,.2f}. "
             f"Knowing the day in advance would add {foresight:z,.2f} more."
         )
-        parts.append(_frontier(tables["frontier"], risk.quantile == "iterative"))
+        parts.append(_frontier(tables["frontier"], inputs.settings))
+        if inputs.count < len(inputs.candidates):
+            answer[-1] += (
+                f" The bids are fitted to scenarios that stand for {len(inputs.candidates):,}, which flatters them."
+            )
     if "held_out" in tables:
         answer.append(_held_out(metrics))
     iterations = tables["iterations"]
@@ -88,13 +94,13 @@ def _held_out(metrics: Metrics) -> str:
     interval = "" if pd.isna(low) else f" (95% interval {low:z,.2f} to {high:z,.2f})"
     return (
         f"On {counted(metrics['held_out_days'], 'day')} not used in the solve, the mean profit is "
-        f"{metrics['held_out_mean_profit']:,.2f} and the CVaR {metrics['held_out_cvar']:,.2f}. Against the mean day's "
-        f"bids, that is {metrics['held_out_gain']:+z,.2f} in the mean{interval} and "
+        f"{metrics['held_out_mean_profit']:z,.2f} and the CVaR {metrics['held_out_cvar']:z,.2f}. Against the mean "
+        f"day's bids, that is {metrics['held_out_gain']:+z,.2f} in the mean{interval} and "
         f"{metrics['held_out_cvar_gain']:+z,.2f} in the CVaR."
     )
 
 
-def _frontier(frontier: pd.DataFrame, iterative: bool) -> Part:
+def _frontier(frontier: pd.DataFrame, settings: VppSettings) -> Part:
     charts = []
     for prefix, title, colour in (
         ("", "Scenarios of the solve", BLUE),
@@ -113,7 +119,11 @@ def _frontier(frontier: pd.DataFrame, iterative: bool) -> Part:
     names = {"theta": "Theta", "mean_profit": "Mean profit", "value_at_risk": "Value at risk", "cvar": "CVaR"}
     names |= {"held_out_mean_profit": "Mean, days not used", "held_out_cvar": "CVaR, days not used"}
     text = "Each θ has its own bids. A tail of few scenarios is easy to fit, so look at the days not used too."
-    if iterative:
+    if missing := sorted(set(settings.risk.frontier) - set(frontier.theta)):
+        text += f" The time limit left no room for θ = {listed([f'{theta:g}' for theta in missing])}."
+    if frontier.gap.max() > settings.relative_gap:
+        text += f" Some of these bids are only proven to within {frontier.gap.max():.2%}."
+    if settings.risk.quantile == "iterative":
         text += " These keep the units' safe margins, and so earn a little less than the iterated ones."
     table = frontier.filter(names).rename(columns=names)
     return Part(title="Mean against risk", text=text, charts=charts, table=table, table_file="frontier.csv")

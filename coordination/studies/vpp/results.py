@@ -31,7 +31,9 @@ def plan_tables(plan: Plan, context: Context | None) -> dict[str, pd.DataFrame]:
     }
     given = {
         "probability": days.probability[:, None] + 0 * days.wind,
-        **{f"{name}_per_mwh": getattr(days, name) for name in ("day_ahead_price", "up_price", "down_price")},
+        "day_ahead_price_per_mwh": days.day_ahead_price,
+        "up_price_per_mwh": days.up_price - inputs.settings.market.imbalance_fee_per_mwh,
+        "down_price_per_mwh": days.down_price + inputs.settings.market.imbalance_fee_per_mwh,
         "wind": days.wind,
         "pv": days.pv,
     }
@@ -56,7 +58,10 @@ def plan_tables(plan: Plan, context: Context | None) -> dict[str, pd.DataFrame]:
     }
     if context is None:
         return tables
-    frontier = [{"theta": theta} | _summary(plan.plant, days, point) for theta, point in context.frontier.items()]
+    frontier = [
+        {"theta": theta, "gap": point.gap} | _summary(plan.plant, days, point)
+        for theta, point in context.frontier.items()
+    ]
     tables["frontier"] = pd.DataFrame(frontier)
     if (held_out := inputs.held_out) is not None:
         profits = {"profit": context.chosen.held_out_profit, "mean_day_profit": context.naive.held_out_profit}
@@ -78,7 +83,8 @@ def headline(plan: Plan, context: Context | None) -> dict[str, float]:
     if context is None:
         return figures
     chosen, naive, foresight = (
-        plant.objective(profit, days) for profit in (context.chosen.profit, context.naive.profit, context.foresight)
+        plant.objective(profit, days)
+        for profit in (context.chosen.profit, context.expected_value.profit, context.foresight)
     )
     figures |= {"value_of_stochastic_solution": chosen - naive, "value_of_perfect_information": foresight - chosen}
     ours, theirs = context.chosen.held_out_profit, context.naive.held_out_profit
@@ -119,8 +125,8 @@ def _schedule(plan: Plan) -> pd.DataFrame:
     rows, intervals = np.nonzero(np.maximum(plan.charge_kw, plan.discharge_kw) > NEGLIGIBLE_KW)
     return pd.DataFrame(
         {
-            "scenario": pd.Categorical.from_codes(rows // len(names), plan.days.name),
-            "unit": pd.Categorical.from_codes(rows % len(names), names),
+            "scenario": pd.Categorical.from_codes(rows // max(len(names), 1), plan.days.name),
+            "unit": pd.Categorical.from_codes(rows % max(len(names), 1), names),
             "interval": intervals,
             "charge_kw": plan.charge_kw[rows, intervals],
             "discharge_kw": plan.discharge_kw[rows, intervals],

@@ -8,7 +8,7 @@ from coordination.horizon import DayAhead
 from coordination.schema import Section, TableFile
 from coordination.two_stage_settings import TwoStageSettings
 from coordination.units.behaviour import Behaviour
-from coordination.units.settings import UnitRisk, UnitSource
+from coordination.units.settings import MOST_UNITS, UnitRisk, UnitSource
 
 MOST_SCENARIOS = 20_000
 
@@ -25,7 +25,7 @@ class ScenarioSource(Section):
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
         if (self.history is None) == (self.table is None):
-            raise ValueError("name a table in either scenarios.history or scenarios.table.")
+            raise ValueError("name a table in either scenarios.history or scenarios.table, and not in both.")
         return self
 
 
@@ -36,15 +36,26 @@ class Columns(Section):
     real_time_price: str = Field("real_time_price_per_mwh", description="Gives the next two where they are missing.")
     up_price: str = Field("up_price_per_mwh", description="Column of the price paid for a shortfall.")
     down_price: str = Field("down_price_per_mwh", description="Column of the price earned by a surplus.")
-    wind: str = Field("wind", description="Column that multiplies the wind capacity.")
-    pv: str = Field("pv", description="Column that multiplies the PV capacity.")
+    wind: str = Field("wind", description="Column of the available wind.")
+    pv: str = Field("pv", description="Column of the available PV.")
     price_forecast: str = Field("price_forecast_per_mwh", description="Column of the day-ahead price's forecast.")
     wind_forecast: str = Field("wind_forecast", description="Column of the wind's forecast.")
     pv_forecast: str = Field("pv_forecast", description="Column of the PV's forecast.")
+    wind_at_capacity: float = Field(1.0, gt=0, description="What the wind's columns read at full output.")
+    pv_at_capacity: float = Field(1.0, gt=0, description="The same for PV.")
+
+    def at_capacity(self, series: str) -> float:
+        return {"wind": self.wind_at_capacity, "pv": self.pv_at_capacity}.get(series, 1.0)
 
     def renames(self, *keys: str) -> bool:
         """A column that is optional under its usual name must be there under one that the case gives."""
         return any(getattr(self, key) != Columns.model_fields[key].default for key in keys)
+
+
+class Fleet(UnitSource):
+    count: int | None = Field(
+        None, ge=0, le=MOST_UNITS, description="How many units to generate, if there is no table."
+    )
 
 
 class Portfolio(Section):
@@ -60,19 +71,15 @@ class Portfolio(Section):
 
 class Market(Section):
     imbalance_fee_per_mwh: float = Field(0.0, ge=0, description="Added to the up price and taken from the down price.")
-    max_sale_kw: NonNegativeFloat | None = Field(
-        None, description="Limit on a bid; by default what could be delivered."
-    )
-    max_purchase_kw: NonNegativeFloat | None = Field(
-        None, description="The same for buying; what the units can charge."
-    )
+    max_sale_kw: NonNegativeFloat | None = Field(None, description="Limit on a bid, but not on what is delivered.")
+    max_purchase_kw: NonNegativeFloat | None = Field(None, description="The same for buying.")
 
 
 class ProfitRisk(UnitRisk):
     theta: float = Field(0.0, ge=0, le=1, description="Weight of the CVaR; the mean profit has the rest.")
     alpha: float = Field(0.9, ge=0, le=0.999, description="The CVaR is the mean profit of the worst 1 - alpha.")
     frontier: list[Annotated[float, Field(ge=0, le=1)]] = Field(
-        [0.0, 0.25, 0.5, 0.75, 1.0], max_length=101, description="Further values of theta for the report."
+        [0.0, 0.25, 0.5, 0.75, 0.95], max_length=101, description="Further values of theta for the report."
     )
 
 
@@ -84,7 +91,7 @@ class VppSettings(TwoStageSettings):
     horizon: DayAhead = DayAhead()
     scenarios: ScenarioSource
     columns: Columns = Columns()
-    fleet: UnitSource
+    fleet: Fleet = Fleet(count=0)
     portfolio: Portfolio = Portfolio()
     market: Market = Market()
     behaviour: Behaviour = Behaviour()

@@ -18,7 +18,9 @@ from decomposition.errors import InfeasibleError
 from decomposition.problem import Floats
 from decomposition.stochastic.recourse import Recourse
 from decomposition.stochastic.reduction import regrets, representatives
-from decomposition.stochastic.solve import solve_with
+from decomposition.stochastic.solve import Method, solve_with
+
+SMALL_UNIT_INTERVALS = 10_000  # over all scenarios; up to here one MILP is quicker than hedging
 
 
 class Bidder:
@@ -34,10 +36,15 @@ class Bidder:
         self.days = choose_days(plant, run)
         self.first = Recourse(plant.problem(self.days), run.pool)
 
+    @property
+    def one_way_method(self) -> Method:
+        small = len(self.days) * self.plant.limits.max_charge_kw.size <= SMALL_UNIT_INTERVALS
+        return "monolithic" if self.settings.method == "monolithic" or small else "hedging"
+
     def solve(self) -> Plan | None:
         """None if the time ran out first."""
         settings = self.settings
-        if settings.risk.quantile != "iterative":
+        if settings.risk.quantile != "iterative" or not len(self.plant.limits):
             return self._solve_once(None, "bids", settings.relative_gap, None)
         safe = self._solve_once(None, "bids, quantiles 1", max(ROUGH_GAP, settings.relative_gap), None)
 
@@ -65,8 +72,7 @@ class Bidder:
             return plan
         # The LP earned by charging and discharging at once. Forbidding that takes binaries; the LP's bound stands.
         exact = Recourse(plant.one_way(recourse.problem, days), self.run.pool, recourse.bases)
-        method = "monolithic" if self.settings.method == "monolithic" else "hedging"
-        other = solve(exact, f"{stage}, one way", plan.bid_kw, method=method) or plan
+        other = solve(exact, f"{stage}, one way", plan.bid_kw, method=self.one_way_method) or plan
         return replace(max(other, plan, key=lambda one: one.objective), bound=min(plan.bound, other.bound))
 
 

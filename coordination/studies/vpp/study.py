@@ -35,7 +35,7 @@ def describe(inputs: VppInputs) -> str:
     chosen = "" if inputs.count == len(inputs.candidates) else f" of {len(inputs.candidates):,}"
     return (
         f"bids for {counted(len(inputs.profiles), 'interval')} from {inputs.profiles.label(0)}, with "
-        f"{counted(len(inputs.units), 'unit')} and {counted(inputs.count, 'scenario')}{chosen}; "
+        f"{inputs.assets}, in {counted(inputs.count, 'scenario')}{chosen}; "
         f"{len(inputs.held_out or ()):,} more are held out."
     )
 

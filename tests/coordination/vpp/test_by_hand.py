@@ -92,3 +92,21 @@ def test_a_unit_without_a_schedule_is_named():
     result = solved(table_case(newsvendor(60, 40), car))
     assert result.status == "infeasible"
     assert "Unit van needs 5.0 kWh" in result.answer
+
+
+def test_a_plant_may_have_no_units():
+    result = solved(table_case(newsvendor(80, 40), fleet={"count": 0}, **{"risk.quantile": "iterative"}))
+    assert result.tables["bids"].bid_kw.tolist() == pytest.approx([300])
+
+
+def test_a_generous_limit_on_bids_is_no_licence_to_speculate():
+    result = solved(table_case(newsvendor(45, 45), **{"market.max_sale_kw": 1e6}))
+    assert result.tables["bids"].bid_kw.tolist() == pytest.approx([900])
+
+
+def test_the_frontier_is_exact_at_negative_prices():
+    battery = IDLE | {"discharge_kw": 5, "charge_efficiency": 0.9, "discharge_efficiency": 0.9}
+    table = scenario_table([[(-50, -40, -70, 0), (price, price + 10, price - 30, 0)] for price in (-50, -70, -30)])
+    frontier = solved(table_case(table, battery, 2, **{"risk.frontier": [0.0], "risk.theta": 0.9})).tables["frontier"]
+    assert frontier.mean_profit[0] == pytest.approx(solved(table_case(table, battery, 2)).objective)
+    assert frontier.gap.max() < 1e-6

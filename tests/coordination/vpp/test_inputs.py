@@ -24,9 +24,16 @@ def test_each_day_but_the_last_is_a_scenario_and_an_imbalance_gets_the_worse_pri
     assert (days.up_price[:, 5].tolist(), days.down_price[:, 5].tolist()) == ([152, 207, 307], [103, 148, 148])
 
 
-def test_a_day_in_the_middle_is_not_its_own_scenario():
-    days = history_case(history(), **{"horizon.start": "2024-06-02"}).inputs.candidates
-    assert days.name.tolist() == ["2024-06-01", "2024-06-03", "2024-06-04"]
+def test_a_day_of_the_history_sees_only_earlier_ones_and_needs_no_outcome():
+    past = history()
+    past.loc[48:, ["wind", "real_time_price_per_mwh"]] = None
+    days = history_case(past, **{"horizon.start": "2024-06-03"}).inputs.candidates
+    assert days.name.tolist() == ["2024-06-01", "2024-06-02"]
+
+
+@pytest.mark.parametrize("missing", [1, 2])
+def test_a_last_day_that_is_not_whole_is_not_bid_for(missing):
+    assert history_case(history()[:-missing]).inputs.profiles.label(0) == "2024-06-03 00:00"
 
 
 def test_past_errors_are_added_to_the_forecast_within_what_the_plant_can_do():
@@ -41,14 +48,20 @@ def test_past_errors_are_added_to_the_forecast_within_what_the_plant_can_do():
     assert (days.day_ahead_price[0, 0], days.up_price[0, 0]) == (110, 160)
 
 
-@pytest.mark.parametrize(("start", "hours"), [("2024-03-29", 23), ("2024-10-25", 25)])
-def test_clock_changes_keep_days_on_the_local_clock(start, hours):
-    past, keys = history(5, start, "Europe/Berlin"), {"horizon.time_zone": "Europe/Berlin"}
-    past["time"] = past.time.dt.tz_convert("UTC")
-    days = history_case(past, **keys).inputs.candidates
-    assert (len(days), set(days.day_ahead_price[:, 0] % 100)) == (4, {0})
-    changing = history_case(past, **keys, **{"horizon.start": pd.Timestamp(start) + pd.Timedelta(days=2)}).inputs
-    assert changing.candidates.wind.shape[1] == hours
+@pytest.mark.parametrize("zone", ["Europe/Berlin", None])
+@pytest.mark.parametrize(
+    ("start", "hours"), [("2024-03-29", [0, 1, *range(3, 24)]), ("2024-10-25", [0, 1, 2, *range(2, 24)])]
+)
+def test_clock_changes_keep_days_on_the_local_clock(start, hours, zone):
+    def read(days):
+        past = history(days, start, "Europe/Berlin")
+        past["time"] = past.time.dt.tz_convert("UTC") if zone else past.time
+        return history_case(past, **{"horizon.time_zone": zone}).inputs
+
+    on_the_change, after = read(3), read(5)
+    assert on_the_change.profiles.clock_hours.tolist() == hours
+    assert (on_the_change.candidates.day_ahead_price % 100).tolist() == [hours] * 2
+    assert (after.candidates.day_ahead_price[:, 3:] % 100).tolist() == [list(range(3, 24))] * 4
 
 
 def test_quarter_hours_that_start_off_the_hour_give_the_same_days():
@@ -106,14 +119,16 @@ def test_faults_of_a_table_are_named(table, keys, message):
 @pytest.mark.parametrize(
     ("past", "keys", "message"),
     [
-        (history(1), {}, "holds no other 24 intervals that start at 00:00"),
+        (history(1), {}, "holds no earlier 24 intervals that start at 00:00"),
+        (history().assign(wind=196), {}, "wind is 196 times its capacity.*columns.wind_at_capacity"),
+        (history(zone="UTC"), {"profiles": history(1, zone="Europe/Berlin")}, "on another clock"),
         (history().drop(index=30), {}, "row 32, column time"),
         (history(), {"scenarios.count": 10}, "10 is more than the 9 in pairs of the history's 3 days"),
         (history(), {"columns.wind_forecast": "outlook"}, 'columns.wind_forecast: there is no column "outlook"'),
         (
             history().assign(wind_forecast=0.1),
             {"profiles": history(1)},
-            'no column "wind_forecast" in the profiles table',
+            "must be in both the history and the profiles",
         ),
     ],
 )

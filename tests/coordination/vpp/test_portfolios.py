@@ -64,9 +64,10 @@ def test_real_prices_and_wind_match_the_extensive_form(reference_data, method):
             "real_time_price": "real_time_usd_mwh",
             "wind": "wind1_actual",
             "wind_forecast": "wind1_forecast",
+            "wind_at_capacity": 196.0,
         },
         "fleet": {"count": 5},
-        "portfolio": {"wind_kw": 0.3},
+        "portfolio": {"wind_kw": 60.0},
         "behaviour": {"charge_price_per_kwh": 0.002, "discharge_price_per_kwh": 0.004, "full_price_per_kwh": 0.01},
         "risk": {"theta": 0.5, "frontier": []},
     }
@@ -106,7 +107,7 @@ def test_problem_driven_reduction_on_ray_gives_the_local_answer(ray_pool):
 
 
 def test_output_can_be_checked_and_run_again(tmp_path):
-    result = solved(load_case("vpp", SMALL))
+    result = solved(load_case("vpp", SMALL | {"market.imbalance_fee_per_mwh": 20.0}))
     report = result.save(tmp_path / "out", export=True).read_text()
     exported = solve_linear(parse_mps((tmp_path / "out/problem.mps").read_text(), "problem.mps")[0])
     summary = json.loads((tmp_path / "out/summary.json").read_text())
