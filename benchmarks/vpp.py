@@ -121,9 +121,8 @@ def published_instances(folder: Path) -> None:
     for row in csv.DictReader((instances / "optima.csv").read_text().splitlines()):
         name, optimum, integer = row["name"], float(row["recomputed"] or row["published"]), row["stage2_integer"] != "0"
         for method in METHODS[:1] if integer else METHODS:
-            run = run_case(
-                str(instances / name / f"{name}.cor"), folder / "smps", {"method": method}, "auto", may_stop=True
-            )
+            keys = {"method": method, "relative_gap": GAP}
+            run = run_case(str(instances / name / f"{name}.cor"), folder / "smps", keys, "auto", may_stop=True)
             found, target = run.summary, 5e-3 if integer else 1e-3
             off = abs(found["objective"] / optimum - 1)
             measured = f"{found['objective']:.7g}, {off:.3%} off, gap {found['gap']:.3%}, "

@@ -22,10 +22,13 @@ class Cut:
 
 def cut_through(problem: LinearProblem, decisions: int, x: Floats, row_duals: Floats) -> Cut:
     """The cut at a point whose other columns are the cheapest for its first ``decisions``, with these duals."""
-    cost, linking = problem.cost[:decisions], problem.matrix[:, :decisions].T
-    slope = cost - linking @ row_duals
+    cost, matrix = problem.cost[:decisions], problem.matrix
+    linking = np.flatnonzero(matrix.indices < decisions)
+    terms = matrix.data[linking] * row_duals[np.searchsorted(matrix.indptr, linking, side="right") - 1]
+    priced, size = (np.bincount(matrix.indices[linking], values, decisions) for values in (terms, np.abs(terms)))
+    slope = cost - priced
     # Along a decision without bounds, rounding noise would make the master unbounded.
-    slope[np.abs(slope) <= 1e-12 * (np.abs(cost) + abs(linking) @ np.abs(row_duals))] = 0.0
+    slope[np.abs(slope) <= 1e-12 * (np.abs(cost) + size)] = 0.0
     return Cut(True, problem.objective(x) - float(slope @ x[:decisions]), slope)
 
 

@@ -40,6 +40,7 @@ class SmpsSettings(TwoStageSettings):
     cor: File = Field(description="The core problem, as MPS.")
     tim: File = Field(description="Where its second stage starts.")
     sto: File = Field(description="Its random entries.")
+    relative_gap: float = Field(1e-4, ge=1e-9, le=0.1, description="Proof required, as a share of the objective.")
     risk: Cvar = Cvar()
 
 
