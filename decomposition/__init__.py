@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from decomposition.pool import open_pool
     from decomposition.problem import LinearProblem, Solution
     from decomposition.progress import Control, Iteration
+    from decomposition.shapley.linear_game import LinearGame
+    from decomposition.shapley.values import ShapleyValues, shapley_values
     from decomposition.stochastic.from_pyomo import compile_scenarios
     from decomposition.stochastic.problem import TwoStageProblem, TwoStageSolution
     from decomposition.stochastic.reduction import reduce_scenarios
@@ -25,7 +27,9 @@ __all__ = [
     "Control",
     "InputError",
     "Iteration",
+    "LinearGame",
     "LinearProblem",
+    "ShapleyValues",
     "Solution",
     "SolverError",
     "TwoStageProblem",
@@ -36,6 +40,7 @@ __all__ = [
     "read_bilevel",
     "read_smps",
     "reduce_scenarios",
+    "shapley_values",
     "solve_benders",
     "solve_bilevel",
     "solve_two_stage",
@@ -54,6 +59,8 @@ __getattr__ = lazy_exports(
         "pool": ["open_pool"],
         "problem": ["LinearProblem", "Solution"],
         "progress": ["Control", "Iteration"],
+        "shapley.linear_game": ["LinearGame"],
+        "shapley.values": ["ShapleyValues", "shapley_values"],
         "stochastic.from_pyomo": ["compile_scenarios"],
         "stochastic.problem": ["TwoStageProblem", "TwoStageSolution"],
         "stochastic.reduction": ["reduce_scenarios"],

@@ -102,6 +102,13 @@ class Solver:
     def set_costs(self, columns: Ints, costs: Floats) -> None:
         self._check(self.highs.changeColsCost(len(columns), columns, costs), "change costs")
 
+    def set_curvature(self, curvature: Floats) -> None:
+        """Add ``curvature @ x ** 2 / 2`` to the cost."""
+        columns, starts = np.flatnonzero(curvature), np.append(0, np.cumsum(curvature != 0))
+        arrays = (starts.astype(np.int32), columns.astype(np.int32), curvature[columns])
+        triangular = int(highspy.HessianFormat.kTriangular)
+        self._check(self.highs.passHessian(len(curvature), len(columns), triangular, *arrays), "take quadratic costs")
+
     def set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
         self._check(self.highs.changeColsBounds(len(columns), columns, lower, upper), "change bounds")
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from decomposition.errors import InputError, SolverError
 from decomposition.highs import Solver
-from decomposition.problem import LinearProblem
+from decomposition.problem import Floats, LinearProblem
 
 _CONTINUOUS, _INTEGER = highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger
 # HiGHS only warns when it drops part of a file, but the problem is then not the one that was written.
@@ -115,8 +115,12 @@ def _safe_names(names: Sequence[str]) -> list[str]:
     return safe_names
 
 
-def write_mps(problem: LinearProblem, path: Path) -> None:
-    highs = Solver(problem).highs
+def write_mps(problem: LinearProblem, path: Path, curvature: Floats | None = None) -> None:
+    """``curvature`` is as in ``Solver.set_curvature``."""
+    solver = Solver(problem)
+    if curvature is not None and curvature.any():
+        solver.set_curvature(curvature)
+    highs = solver.highs
     columns, rows = mps_names(problem)
     for column, name in enumerate(columns):
         highs.passColName(column, name)

@@ -1,0 +1,1 @@
+"""Shapley values of games whose value is a solve."""

@@ -1,0 +1,65 @@
+"""Solve coalitions in batches on the workers, each once."""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from decomposition.errors import InputError
+from decomposition.pool import Pool
+from decomposition.problem import Bools, Floats
+
+# From one row of booleans per coalition to one value, or one row of values, for each.
+Game = Callable[[Bools], Floats]
+
+# Not a share of the workers: a warm solve's rounding depends on the one before, and results must not.
+BATCH = 64
+
+
+def gray_code(ranks: np.ndarray, players: int) -> Bools:
+    """The coalitions at these places in an order in which neighbours differ by one player."""
+    return ((ranks ^ (ranks >> 1))[:, None] >> np.arange(players) & 1).astype(bool)
+
+
+def alike_first(coalitions: Bools) -> Bools:
+    """By size, and within one size as in the Gray code."""
+    ranks = np.logical_xor.accumulate(coalitions[:, ::-1], axis=1)
+    return coalitions[np.lexsort((*ranks.T[::-1], coalitions.sum(axis=1)))]
+
+
+class Ledger:
+    """Every value so far. ``single`` says that the game gives one value per coalition and not a row."""
+
+    def __init__(self, game: Game, pool: Pool) -> None:
+        self._game, self._pool = game, pool
+        self._values: dict[bytes, Floats] = {}
+        self.single = True
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def solve(self, coalitions: Bools, deadline: float = math.inf) -> Floats | None:
+        """One row of values per coalition; None if the deadline came first. New ones are solved in their order."""
+        keys = [row.tobytes() for row in np.packbits(coalitions, axis=1)]
+        new = list({key: row for row, key in enumerate(keys) if key not in self._values}.values())
+        batches = [new[start : start + BATCH] for start in range(0, len(new), BATCH)]
+        answers = self._pool.map(_solve_batch, [(self._game, coalitions[rows], deadline) for rows in batches])
+        for rows, values in zip(batches, answers, strict=True):
+            if values is not None:
+                self.single = values.ndim == 1
+                self._values.update(zip((keys[row] for row in rows), values.reshape(len(rows), -1), strict=True))
+        return None if any(values is None for values in answers) else np.array([self._values[key] for key in keys])
+
+
+def _solve_batch(task: tuple[Game, Bools, float]) -> Floats | None:
+    game, coalitions, deadline = task
+    if time.time() >= deadline:
+        return None
+    values = np.asarray(game(coalitions), dtype=float)
+    if values.ndim not in (1, 2) or len(values) != len(coalitions):
+        raise InputError(f"The game gave values of the shape {values.shape} for {len(coalitions)} coalitions.")
+    if len(wrong := np.argwhere(~np.isfinite(values))):
+        members = np.flatnonzero(coalitions[wrong[0, 0]]).tolist()
+        raise InputError(f"The game has no finite value for the coalition of the players {members}.")
+    return values
