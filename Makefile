@@ -20,6 +20,7 @@ benchmarks: .venv/installed-dev
 	$(BIN)/python -m benchmarks.market
 	$(BIN)/python -m benchmarks.fleet
 	$(BIN)/python -m benchmarks.vpp
+	$(BIN)/python -m benchmarks.dr_pricing
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -124,6 +124,7 @@ if __name__ == "__main__":
     for case in sorted(CASES.glob("tso-dso-*")):
         for name, table in tables.items():
             table.to_csv(case / name, index=False)
+    tables["transmission_ratings.csv"].to_csv(CASES / "dr-pricing-118/transmission_ratings.csv", index=False)
     fleet_profiles(folder).to_csv(CASES / "fleet/profiles.csv", index=False)
     for name, table in zip(("history.csv", "profiles.csv"), vpp_tables(folder), strict=True):
         table.to_csv(CASES / "vpp" / name, index=False)

@@ -5,12 +5,33 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
+from pydantic import Field, PositiveFloat
+
 from coordination.files import InputFile
+from coordination.schema import Network, Section, TableFile
 from coordination.tables import Table
 from decomposition.errors import InputError
-from networks.edits import branches_between, set_rating
+from networks.edits import branches_between, set_rating, set_voltage_limits
 from networks.from_pandapower import Net
+from networks.grid import Grid
 from networks.nets import built_in_net, net_from_json
+
+
+class GridSource(Section):
+    network: Network = Field(description="`ieee9`, `ieee39`, `ieee118`, or a pandapower JSON file with costs.")
+    ratings: TableFile | None = Field(None, description="Table of branch ratings, in place of the network's.")
+    ratings_mva: dict[str, PositiveFloat] = Field({}, description='Single ratings, as in `{"109-110" = 20}`.')
+
+    def read(self, key: str) -> Net:
+        """With its ratings, and with voltage limits at every bus. ``key`` is this table's name in the case."""
+        net = read_network(self.network, self.ratings)
+        _override_ratings(net, self.ratings_mva, f"{key}.ratings_mva")
+        set_voltage_limits(net, None, None)
+        return net
+
+
+def no_such_bus(label: object, grid: Grid) -> str:
+    return f"the network has no live bus {label}. Its buses run from {min(grid.bus_of)} to {max(grid.bus_of)}."
 
 
 def read_network(source: str | InputFile, ratings: InputFile | None) -> Net:
@@ -21,7 +42,7 @@ def read_network(source: str | InputFile, ratings: InputFile | None) -> Net:
     return net
 
 
-def override_ratings(net: Net, ratings_mva: Mapping[str, float], key: str) -> None:
+def _override_ratings(net: Net, ratings_mva: Mapping[str, float], key: str) -> None:
     """Rate every circuit between the buses of each name, such as "109-110"."""
     for name, rating in ratings_mva.items():
         buses = re.fullmatch(r"([0-9]+)-([0-9]+)", name)

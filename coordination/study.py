@@ -20,6 +20,7 @@ STUDIES = {
     "tso-dso": "coordination.studies.tso_dso.study",
     "fleet": "coordination.studies.fleet.study",
     "vpp": "coordination.studies.vpp.study",
+    "dr-pricing": "coordination.studies.dr_pricing.study",
     "bilevel": "coordination.studies.bilevel",
     "two-stage": "coordination.studies.two_stage",
 }

@@ -21,7 +21,7 @@ class CostCurves:
     @staticmethod
     def of(units: Generators, segments: int) -> "CostCurves":
         """Chords of equal width, which lie above a quadratic by at most ``c2 * width² / 4``."""
-        _check(units)
+        check_costs(units)
         constant, linear, quadratic = units.cost.T
         counts = np.where(quadratic > 0, segments, 1)
         unit = np.repeat(np.arange(len(units)), counts)
@@ -39,7 +39,7 @@ class CostCurves:
         return np.bincount(self.unit, self.width_mw * share[level], len(self.at_minimum)).astype(float)
 
 
-def _check(units: Generators) -> None:
+def check_costs(units: Generators) -> None:
     faults = []
     for name, cost, least, most in zip(units.names, units.cost, units.min_p_mw, units.max_p_mw, strict=True):
         if not np.isfinite([least, most]).all() or least > most:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 
 from coordination.studies.tso_dso.feeder import LinearFeeder
@@ -15,6 +14,7 @@ from decomposition.problem import Floats
 from networks.from_pandapower import Net
 from networks.grid import Grid
 from networks.power_flow import loading
+from networks.replay import loading_percent, run_ac, voltage_excess_pu
 
 TRANSMISSION = "transmission"
 REPLAY_COLUMNS = [
@@ -50,31 +50,18 @@ def _replays(market: Market, cleared: Cleared, scheme: str) -> Iterator[tuple[ob
 
 def _compare(net: Net, grid: Grid, vm_pu: Floats, loadings: Floats, reference_mw: float) -> tuple[float, ...]:
     """The worst voltage excess and loading in AC; then the model's errors in voltage, loading and supply."""
-    try:
-        # A DC start crosses phase shifts, but divides by each reactance.
-        start = "dc" if net.line.x_ohm_per_km.all() else "flat"
-        pp.runpp(net, numba=False, calculate_voltage_angles=True, init=start, max_iteration=30)
-    except pp.LoadflowNotConverged:
+    if not run_ac(net):
         return (math.inf,) * 5
-    labels = list(grid.bus_of)
-    actual, limits = net.res_bus.vm_pu[labels], net.bus.loc[labels]
-    excess = max(0.0, (limits.min_vm_pu - actual).max(), (actual - limits.max_vm_pu).max())
-    percent = np.array([_loading_percent(net, table, label) for table, label in grid.branches.elements])
-    rated = np.isfinite(grid.branches.rating_mva).reshape(2, -1).any(axis=0)
+    percent, rated = loading_percent(net, grid), np.isfinite(grid.branches.rating_mva).reshape(2, -1).any(axis=0)
     at_reference = [label for label, bus in grid.bus_of.items() if bus == grid.reference_bus]
     supplied = sum(net[f"res_{table}"].p_mw[net[table].bus.isin(at_reference)].sum() for table in ("ext_grid", "gen"))
     return (
-        excess,
-        percent[rated].max(initial=0.0),
-        np.abs(actual - vm_pu[list(grid.bus_of.values())]).max(),
+        voltage_excess_pu(net, grid),
+        percent.max(initial=0.0),
+        np.abs(net.res_bus.vm_pu[list(grid.bus_of)] - vm_pu[list(grid.bus_of.values())]).max(),
         np.abs(percent - 100 * loadings)[rated].max(initial=0.0),
         supplied - reference_mw,
     )
-
-
-def _loading_percent(net: Net, table: str, label: int) -> float:
-    allowed = net[table].at[label, "max_loading_percent"] if "max_loading_percent" in net[table] else math.nan
-    return net[f"res_{table}"].at[label, "loading_percent"] * (100 / allowed if allowed > 0 else 1.0)
 
 
 def _regret(cleared: Cleared, index: int, linear: LinearFeeder, scheme: str) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from coordination.files import InputFile
 from coordination.horizon import Profiles, read_profiles
-from coordination.network_input import faults_of, override_ratings, read_network
+from coordination.network_input import faults_of, no_such_bus, read_network
 from coordination.studies.tso_dso.generate import generate_feeders
 from coordination.studies.tso_dso.market import KINDS, RENEWABLES, Feeder, Market, Offer
 from coordination.studies.tso_dso.settings import FeederOptions, MarketSettings, NamedFeeder
@@ -25,9 +25,7 @@ OFFER_COLUMNS = ("offer", "feeder", "bus", "kind", "direction", "max_mw", "price
 def read_market(settings: MarketSettings) -> Market:
     profiles = read_profiles(settings.profiles, settings.horizon)
     transmission = settings.transmission
-    net = read_network(transmission.network, transmission.ratings)
-    override_ratings(net, transmission.ratings_mva, "transmission.ratings_mva")
-    set_voltage_limits(net, None, None)
+    net = transmission.read("transmission")
     with faults_of(transmission.network):
         grid = grid_from_pandapower(net)
         curves = CostCurves.of(grid.generators, transmission.cost_segments)
@@ -61,12 +59,8 @@ def read_market(settings: MarketSettings) -> Market:
 def _check_buses(settings: MarketSettings, grid: Grid) -> None:
     buses = {f"feeders.named.{name}.bus": feeder.bus for name, feeder in settings.feeders.named.items()}
     buses |= {f"transmission.reserves.{name}.bus": unit.bus for name, unit in settings.transmission.reserves.items()}
-    if faults := [f"{key}: {_no_bus(bus, grid)}" for key, bus in buses.items() if bus not in grid.bus_of]:
+    if faults := [f"{key}: {no_such_bus(bus, grid)}" for key, bus in buses.items() if bus not in grid.bus_of]:
         raise InputError("\n".join(faults))
-
-
-def _no_bus(label: int | str, grid: Grid) -> str:
-    return f"the network has no live bus {label}. Its buses run from {min(grid.bus_of)} to {max(grid.bus_of)}."
 
 
 def _template_reader() -> Callable[[FeederOptions, str], tuple[Net, Grid]]:
@@ -101,7 +95,7 @@ def _named_feeder(
     bus_of = {str(label): bus for label, bus in grid.bus_of.items()}
     for label, factor in options.bus_load_scale.items():
         if label not in bus_of:
-            raise InputError(f"{key}.bus_load_scale: {_no_bus(label, grid)}")
+            raise InputError(f"{key}.bus_load_scale: {no_such_bus(label, grid)}")
         by_bus[bus_of[label]] *= factor
     return Feeder(
         name=name,
@@ -133,7 +127,7 @@ def _read_offers(settings: MarketSettings, grids: Mapping[str, Grid], profiles: 
             table.fault(row, "offer", f'feeder {feeder} already has an offer "{name}".')
         seen.add((feeder, name))
         if bus not in grid.bus_of:
-            table.fault(row, "bus", _no_bus(bus, grid))
+            table.fault(row, "bus", no_such_bus(bus, grid))
         elif kinds[row] == "demand" and grid.load_mva[grid.bus_of[bus]].real <= 0:
             table.fault(row, "bus", f"bus {bus} of feeder {feeder} has no load that could respond.")
         if kinds[row] in RENEWABLES and directions[row] == "down":

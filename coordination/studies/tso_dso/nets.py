@@ -8,10 +8,11 @@ import pandapower as pp
 
 from coordination.studies.tso_dso.market import RENEWABLES, Market, per_mw
 from coordination.studies.tso_dso.rolling import Cleared
-from decomposition.problem import Floats, Ints
+from decomposition.problem import Floats
 from networks.edits import scale_net
 from networks.from_pandapower import Net
-from networks.grid import Complexes, Grid
+from networks.grid import Grid
+from networks.replay import add_injections, set_outputs
 
 
 def feeder_net(market: Market, cleared: Cleared, index: int) -> Net:
@@ -23,7 +24,7 @@ def feeder_net(market: Market, cleared: Cleared, index: int) -> Net:
     power = levers.injection_mva * cleared.plan.feeders[index].action_mw
     power[: levers.offer_count] += [offer.max_mw[interval] * (offer.kind in RENEWABLES) for offer in feeder.offers]
     shown = np.flatnonzero(levers.is_offer | (power != 0))
-    _add_injections(net, grid, levers.bus[shown], power[shown], [levers.names[lever] for lever in shown])
+    add_injections(net, grid, levers.bus[shown], power[shown], [levers.names[lever] for lever in shown])
     bus, ratio = market.feeder_buses[index], during.tap_ratio
     net.ext_grid["vm_pu"] = ratio * cleared.after.points[index].bus_vm_pu
     head = [label for label, place in grid.bus_of.items() if place == grid.reference_bus]
@@ -44,17 +45,16 @@ def transmission_net(market: Market, cleared: Cleared) -> Net:
     )
     _apply_factors(net, grid, market.load_factor[interval], market.generation_factor[interval])
     vm_pu = cleared.after.flow.voltages.vm_pu
-    for name, bus, p_mw in zip(grid.generators.names, grid.generators.bus, schedule.p_mw, strict=True):
+    for name, bus in zip(grid.generators.names, grid.generators.bus, strict=True):
         table, label = name.split()
         net[table].loc[int(label), "vm_pu"] = vm_pu[bus]
-        if table == "gen":
-            net.gen.loc[int(label), ["p_mw", "scaling"]] = [p_mw, 1.0]
+    set_outputs(net, grid, schedule.p_mw)
     reserves = list(market.settings.transmission.reserves)
-    _add_injections(net, grid, market.reserve_buses, schedule.reserve_mw + 0j, reserves)
+    add_injections(net, grid, market.reserve_buses, schedule.reserve_mw + 0j, reserves)
     last_resort = per_mw(market.load_mva(interval)) * schedule.shed_mw
     last_resort -= per_mw(market.generation_mva(interval)) * schedule.curtailed_mw
     used = np.flatnonzero(last_resort)
-    _add_injections(net, grid, used, last_resort[used], ["last resort"] * len(used))
+    add_injections(net, grid, used, last_resort[used], ["last resort"] * len(used))
     imports = np.array([point.import_mva for point in cleared.after.points])
     buses, names = zip(*((feeder.bus_label, f"feeder {feeder.name}") for feeder in market.feeders), strict=True)
     pp.create_loads(net, buses, imports.real, imports.imag, name=names)
@@ -74,8 +74,3 @@ def _apply_factors(net: Net, grid: Grid, load_factor: Floats, generation_factor:
     net.load[["p_mw", "q_mvar"]] *= by_load[:, None]
     for table in ("sgen", "storage"):
         net[table][["p_mw", "q_mvar"]] *= generation_factor
-
-
-def _add_injections(net: Net, grid: Grid, buses: Ints, power_mva: Complexes, names: Sequence[str]) -> None:
-    if len(buses):
-        pp.create_sgens(net, [grid.label_of[bus] for bus in buses.tolist()], power_mva.real, power_mva.imag, name=names)

@@ -6,6 +6,7 @@ from typing import Literal, Self
 from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator, model_validator
 
 from coordination.horizon import RollingHorizon
+from coordination.network_input import GridSource
 from coordination.schema import Network, Section, Settings, TableFile
 from decomposition.bilevel.enumeration import MOST_SWITCHES
 
@@ -20,10 +21,7 @@ class Reserve(Section):
     ramp_mw_per_hour: PositiveFloat | None = Field(None, description="Ramp limit, up and down; none by default.")
 
 
-class Transmission(Section):
-    network: Network = Field(description="`ieee9`, `ieee39`, `ieee118`, or a pandapower JSON file with costs.")
-    ratings: TableFile | None = Field(None, description="Table of branch ratings, in place of the network's.")
-    ratings_mva: dict[str, PositiveFloat] = Field({}, description='Single ratings, as in `{"109-110" = 20}`.')
+class Transmission(GridSource):
     load_profile: str | None = Field(None, description="Column of the profiles that multiplies all loads.")
     load_scale: float = Field(1.0, ge=0, description="Factor on all loads.")
     generation_profile: str | None = Field(

@@ -1,0 +1,136 @@
+"""(2): what all participants together are bought for at each incentive, and what that exposes the operator to."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from coordination.studies.dr_pricing.inputs import PricingInputs
+from coordination.studies.dr_pricing.model import Dispatch, at_incentive, build_dispatch, per_injection
+from coordination.studies.dr_pricing.purchase import Purchases
+from coordination.studies.dr_pricing.radius import Exposure, Failure
+from coordination.studies.dr_pricing.reference import Reference, solve_reference
+from decomposition.problem import Bools, Floats, Ints
+from decomposition.quadratic import QuadraticSolver
+
+NEGLIGIBLE_SHARE = 1e-4  # of an offer; less comes from the breaking of ties
+RAMP_PRECISION = 1e-3
+SHEDDING_TIE_BREAK = 2e-4  # with less beside so dear a price, DAQP loses its warm start to rounding
+
+
+@dataclass(frozen=True, eq=False)
+class IncentiveSweep:
+    """Every array has one row per incentive. ``x`` has the generators' output and then the amounts."""
+
+    inputs: PricingInputs
+    reference: Reference
+    purchases: Purchases
+    x: Floats
+    row_duals: Floats
+
+    @property
+    def output_mw(self) -> Floats:
+        return self.x[:, : len(self.inputs.grid.generators)]
+
+    @property
+    def amount_mw(self) -> Floats:
+        return self.x[:, len(self.inputs.grid.generators) :]
+
+    @cached_property
+    def incentive_per_mwh(self) -> Floats:
+        return at_incentive(self.purchases.dispatch, self.purchases.shares)[:, len(self.inputs.grid.generators) :]
+
+    @cached_property
+    def payment(self) -> Floats:
+        return (self.incentive_per_mwh * self.amount_mw).sum(axis=1)
+
+    @cached_property
+    def cost(self) -> Floats:
+        """Generation and incentives."""
+        return self.purchases.dispatch.cost(self.x, at_incentive(self.purchases.dispatch, self.purchases.shares))
+
+    @cached_property
+    def price_per_mwh(self) -> Floats:
+        return self.row_duals @ per_injection(self.inputs.factors)
+
+    @cached_property
+    def bought(self) -> Bools:
+        """By incentive and participant."""
+        return self.amount_mw > NEGLIGIBLE_SHARE * self.inputs.offers.max_mw
+
+    @cached_property
+    def buys(self) -> Bools:
+        """Whether something is bought, and paid for, and saves something. The whole price never does."""
+        return self.bought.any(axis=1) & (self.payment > 0) & (self.purchases.shares < 1)
+
+    @cached_property
+    def shed_buses(self) -> Ints:
+        return np.flatnonzero(self.inputs.grid.load_mva.real > 0)
+
+    @cached_property
+    def shedding(self) -> Dispatch:
+        """(5j). Where the reference price is not positive, the mean size of the prices stands in."""
+        grid, prices = self.inputs.grid, self.reference.price_per_mwh
+        own = np.where(prices > 0, prices, np.abs(prices).mean() or 1.0)[self.shed_buses]
+        factor = self.inputs.settings.reserve.shedding_factor
+        return build_dispatch(
+            grid,
+            self.inputs.factors,
+            self.shed_buses,
+            grid.load_mva.real[self.shed_buses],
+            factor * own,
+            SHEDDING_TIE_BREAK,
+        )
+
+    def equal_purchases(self) -> list[Ints]:
+        """The incentives that buy anything, in runs with the same dispatch."""
+        buying = np.flatnonzero(self.buys)
+        differs = np.abs(np.diff(self.x[buying], axis=0)).max(axis=1, initial=0.0) > 1e-7
+        return np.split(buying, 1 + np.flatnonzero(differs)) if len(buying) else []
+
+    def exposure(self, incentive: int, ramp_mw_per_hour: Floats) -> Exposure:
+        inputs, output_mw = self.inputs, self.output_mw[incentive]
+        dropped_mw = np.bincount(inputs.offers.bus, self.amount_mw[incentive], inputs.grid.bus_count)[self.shed_buses]
+        ramp_mw = ramp_mw_per_hour * inputs.settings.reserve.response_minutes / 60
+        return Exposure(self.shedding, output_mw, np.append(0 * output_mw, dropped_mw), ramp_mw)
+
+    def least_budget_share(self, ramp_mw_per_hour: Floats) -> float:
+        """That covers full non-response at any incentive."""
+        return min((self._needed_share(group, ramp_mw_per_hour) for group in self.equal_purchases()), default=math.inf)
+
+    def extra_ramp_share(self, ramp_mw_per_hour: Floats) -> float:
+        """The least share of its range per hour that each generator must add, for some tariff to cover all."""
+        units, most = self.inputs.grid.generators, self.inputs.budget_shares[-1]
+        whole_range, best = 60 / self.inputs.settings.reserve.response_minutes, math.inf
+
+        def covers(group: Ints, share: float) -> bool:
+            return self._needed_share(group, ramp_mw_per_hour + share * (units.max_p_mw - units.min_p_mw)) <= most
+
+        # The smallest purchase comes first, as it is likely to need the least.
+        for group in self.equal_purchases()[::-1]:
+            low, high = 0.0, min(best, whole_range)
+            if covers(group, high):
+                while high - low > RAMP_PRECISION * high and high > 1e-12:
+                    middle = (low + high) / 2
+                    low, high = (low, middle) if covers(group, middle) else (middle, high)
+                best = high
+        return best
+
+    @cached_property
+    def _shedding_solver(self) -> QuadraticSolver:
+        return QuadraticSolver(self.shedding.problem)
+
+    def _needed_share(self, group: Ints, ramp_mw_per_hour: Floats) -> float:
+        failure = Failure(self.exposure(group[0], ramp_mw_per_hour), self._shedding_solver)
+        return failure.extra_cost(failure.at(1.0).x) / (2 * self.payment[group].max())
+
+
+def sweep_incentives(inputs: PricingInputs) -> IncentiveSweep:
+    reference, offers = solve_reference(inputs), inputs.offers
+    # Nobody pays to be interrupted where the price is negative.
+    whole_price = np.maximum(reference.price_per_mwh[offers.bus], 0.0)
+    dispatch = build_dispatch(inputs.grid, inputs.factors, offers.bus, offers.max_mw, whole_price)
+    purchases = Purchases(dispatch, inputs.incentive_shares, reference.cost)
+    solved = purchases.solve(QuadraticSolver(dispatch.problem), np.ones(len(offers), dtype=bool))
+    return IncentiveSweep(inputs, reference, purchases, *solved)

@@ -1,0 +1,47 @@
+"""The DC power flow: lossless, with active power alone, as pandapower's ``rundcpp`` solves it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from decomposition.errors import InputError
+from decomposition.problem import Floats, Ints
+from networks.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class ShiftFactors:
+    """The flows of the rated ``branches`` are ``idle_mw + per_mw @ injection_mw``; the reference bus balances."""
+
+    branches: Ints
+    rating_mw: Floats
+    per_mw: Floats
+    idle_mw: Floats
+
+    @staticmethod
+    def of(grid: Grid) -> "ShiftFactors":
+        ends, count = grid.branches, len(grid.branches)
+        reactance = -(1 / ends.y_mutual[:count]).imag
+        if len(flat := np.flatnonzero(np.abs(reactance) < 1e-14)):
+            raise InputError(f"{ends.names[flat[0]]}: has no reactance, which the DC model needs.")
+        places = (np.tile(np.arange(count), 2), ends.near)
+        incidence = sparse.csr_array((np.repeat([1.0, -1.0], count), places), (count, grid.bus_count))
+        by_angle, shifted_mw = sparse.diags_array(1 / reactance) @ incidence, -ends.shift_rad[:count] / reactance
+        rating = ends.rating_mva.reshape(2, count).min(axis=0)
+        rated, others = (
+            np.flatnonzero(np.isfinite(rating)),
+            np.flatnonzero(np.arange(grid.bus_count) != grid.reference_bus),
+        )
+        per_mw = np.zeros((len(rated), grid.bus_count))
+        if len(rated):
+            susceptances = sparse.csc_array((incidence.T @ by_angle)[others][:, others])
+            per_mw[:, others] = splu(susceptances).solve(by_angle[rated][:, others].toarray().T).T
+        per_mw[np.abs(per_mw) < 1e-11] = 0.0
+        return ShiftFactors(rated, rating[rated], per_mw, shifted_mw[rated] - per_mw @ (shifted_mw @ incidence))
+
+
+def fixed_demand_mw(grid: Grid) -> Floats:
+    """By bus: loads and shunts at 1 pu, less the static generators."""
+    return (grid.load_mva - grid.generation_mva + grid.y_shunt).real
