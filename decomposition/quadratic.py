@@ -27,7 +27,7 @@ _SETTINGS = {"primal_tol": TOLERANCE / 10, "eps_prox": 0.0, "eq_reduction": -1, 
 class QuadraticProblem:
     """As ``LinearProblem``, with a dense matrix and ``curvature @ x ** 2 / 2`` added to the cost.
 
-    Every curvature is positive, so the optimum is unique. Every bound on a column is finite.
+    Every bound on a column is finite. To be solved, every curvature must be positive, so the optimum is unique.
     """
 
     cost: Floats
@@ -45,7 +45,7 @@ class QuadraticProblem:
         )
 
     def bound(self, row_duals: Floats) -> float:
-        """The Lagrangian bound that these duals prove. Here a curvature may be zero."""
+        """The Lagrangian bound that these duals prove."""
         cost, priced = self.cost - row_duals @ self.matrix, row_duals != 0
         free = np.divide(-cost, self.curvature, out=np.where(cost > 0, -np.inf, np.inf), where=self.curvature > 0)
         x, limits = np.clip(free, self.lower, self.upper), np.where(row_duals > 0, self.row_lower, self.row_upper)
@@ -131,15 +131,15 @@ def _solve_by_interior_point(problem: QuadraticProblem) -> tuple[Floats, Floats,
         [upper[equal], upper[above], -lower[below]],
     )
     cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(int(above.sum() + below.sum()))]
-    settings.verbose, settings.tol_gap_rel, settings.tol_gap_abs, settings.tol_feas = False, 1e-12, 1e-10, 1e-11
     hessian = sparse.csc_matrix(sparse.diags_array(problem.curvature))
-    solution = clarabel.DefaultSolver(
-        hessian, problem.cost, sparse.csc_matrix(rows), np.concatenate(limits), cones, settings
-    ).solve()
-    if solution.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
-        raise SolverError(
-            f"DAQP failed on a quadratic problem that has an optimum, and Clarabel ended with {solution.status}."
-        )
+    data = (hessian, problem.cost, sparse.csc_matrix(rows), np.concatenate(limits), cones)
+    for tolerance in (1e-11, 1e-8):
+        settings.verbose, settings.tol_gap_rel, settings.tol_gap_abs, settings.tol_feas = False, *[tolerance] * 3
+        solution = clarabel.DefaultSolver(*data, settings).solve()
+        if solution.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
+            break
+    else:
+        raise SolverError(f"DAQP failed on a problem that has an optimum, and Clarabel ended with {solution.status}.")
     # An interior point leaves every multiplier a little above zero.
     multipliers, duals = np.where(np.abs(solution.z) > solution.s, solution.z, 0.0), np.zeros(len(lower))
     parts = np.split(multipliers, np.cumsum([equal.sum(), above.sum()]))

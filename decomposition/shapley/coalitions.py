@@ -39,9 +39,9 @@ class Ledger:
     def __len__(self) -> int:
         return len(self._values)
 
-    def solve(self, coalitions: Bools, deadline: float = math.inf) -> Floats | None:
-        """One row of values per coalition; None if the deadline came first. New ones are solved in their order."""
-        keys = [row.tobytes() for row in np.packbits(coalitions, axis=1)]
+    def solve(self, coalitions: Bools, deadline: float = math.inf) -> bool:
+        """Solve the new ones, in their order. False if the deadline came first."""
+        keys = _keys(coalitions)
         new = list({key: row for row, key in enumerate(keys) if key not in self._values}.values())
         batches = [new[start : start + BATCH] for start in range(0, len(new), BATCH)]
         answers = self._pool.map(_solve_batch, [(self._game, coalitions[rows], deadline) for rows in batches])
@@ -49,7 +49,15 @@ class Ledger:
             if values is not None:
                 self.single = values.ndim == 1
                 self._values.update(zip((keys[row] for row in rows), values.reshape(len(rows), -1), strict=True))
-        return None if any(values is None for values in answers) else np.array([self._values[key] for key in keys])
+        return all(values is not None for values in answers)
+
+    def values(self, coalitions: Bools) -> Floats:
+        """One row for each of these solved coalitions."""
+        return np.array([self._values[key] for key in _keys(coalitions)])
+
+
+def _keys(coalitions: Bools) -> list[bytes]:
+    return [row.tobytes() for row in np.packbits(coalitions, axis=1)]
 
 
 def _solve_batch(task: tuple[Game, Bools, float]) -> Floats | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from decomposition.problem import Bools, Floats, Ints
 
+SECOND_STRATUM_FIRST = 3  # once the sample is this many times its size
 LISTED_UP_TO = 4  # times the draws; a smaller stratum is listed and shuffled, as drawing would hit repeats
 
 
@@ -62,6 +63,9 @@ class PairSample:
 
     def _grow(self, pairs: int) -> None:
         """Sizes get equal shares, which is their leverage in the regression; small strata pass on what is left."""
+        if len(self._sizes) > 1 and pairs >= SECOND_STRATUM_FIRST * self._totals[1]:
+            # Sizes 1 and 2 with their complements determine all that triples of players add.
+            self._draw(1, self._totals[1])
         left = pairs
         order = sorted(range(len(self._sizes)), key=self._totals.__getitem__)
         for place, stratum in enumerate(order):

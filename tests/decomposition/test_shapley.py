@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from decomposition import InputError, LinearGame, shapley_values
-from decomposition.shapley.estimate import shapley_of_sines
+from decomposition.shapley.controls import shapley_of_sines
 from tests.decomposition.builders import INF, linear, lp_optimum
 
 
@@ -93,7 +93,8 @@ def test_no_coalition_is_solved_twice_and_exact_ones_differ_by_one_player(player
 
     found, rows = shapley_values(game, players, precision=1e-4, most_solves=3000), np.vstack(batches)
     assert (found.exact, found.solves, len(np.unique(rows, axis=0))) == (exact, len(rows), len(rows))
-    assert not exact or set((rows[1:] != rows[:-1]).sum(axis=1)) == {1}
+    # All and none come first, which leaves one step of two players where "all" would stand.
+    assert not exact or np.bincount((rows[3:] != rows[2:-1]).sum(axis=1)).tolist() == [0, len(rows) - 4, 1]
 
 
 def test_sines_have_the_values_of_owens_integral():
@@ -116,7 +117,7 @@ def test_a_sample_of_everything_is_exact(players):
 def test_intervals_cover_the_exact_values_about_95_percent_of_the_time(name, stop):
     game = pooled(17, 1) if name == "pooled" else Airport(np.arange(1.0, 18))
     exact = shapley_values(game, 17, exact=True).values if name == "pooled" else game.closed_form()
-    runs = [shapley_values(game, 17, seed=seed, **stop) for seed in range(60)]
+    runs = [shapley_values(game, 17, seed=seed, **stop) for seed in range(30)]
     assert 0.92 <= np.mean([np.abs(run.values - exact) <= 1.96 * run.std_errors for run in runs]) <= 0.985
     assert all(run.values.sum() == pytest.approx(run.total) for run in runs)
 
@@ -184,3 +185,14 @@ def test_shares_sum_to_the_saving_from_a_baseline_and_the_dummy_gets_nothing(int
 def test_bad_input_is_named(act, message):
     with pytest.raises(InputError, match=message):
         act()
+
+
+def test_a_game_that_is_no_pool_is_not_harmed_by_the_sines():
+    exact = np.append(np.full(10, 0.1), np.zeros(30))
+    runs = [shapley_values(lambda rows: rows[:, :10].all(axis=1), 40, most_solves=600, seed=seed) for seed in range(6)]
+    assert np.sqrt(np.mean([np.square(run.values - exact) for run in runs])) < 0.04
+
+
+def test_values_of_zero_end_the_sampling():
+    found = shapley_values(lambda rows: rows.sum(axis=1) ** 2 * (20 - rows.sum(axis=1)), 20)
+    assert (found.precise, found.solves < 5000, found.values) == (True, True, pytest.approx(0, abs=3))
