@@ -50,7 +50,9 @@ def _file(value: Any, info: ValidationInfo) -> InputFile:
 def _table(value: Any, info: ValidationInfo) -> InputFile:
     if hasattr(value, "to_csv"):
         text = value.to_csv(index=value.index.name is not None)
-        return InputFile(f"the {info.field_name} table", f"{info.field_name}.csv", text.encode())
+        return InputFile(
+            f"the {info.field_name} table".replace("table table", "table"), f"{info.field_name}.csv", text.encode()
+        )
     return _file(value, info)
 
 

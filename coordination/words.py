@@ -18,3 +18,8 @@ def listed(words: Sequence[str], most: int = 4) -> str:
     """As in "a, b and c"; a longer list ends with how many more there are."""
     shown = list(words) if len(words) <= most else [*words[: most - 1], f"{len(words) - most + 1:,} more"]
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def number(value: float) -> str:
+    """With two decimals, or three significant digits if that shows more."""
+    return f"{value:z,.2f}" if abs(value) >= 1 or value == 0 else f"{value:.3g}"

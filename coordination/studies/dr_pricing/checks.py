@@ -10,6 +10,7 @@ import pandas as pd
 from coordination.report import Check
 from coordination.studies.dr_pricing.radius import Failure
 from coordination.studies.dr_pricing.solve import Pricing
+from coordination.words import number
 from decomposition.problem import Floats
 from networks.from_pandapower import Net
 from networks.replay import add_injections, loading_percent, set_outputs, share_losses, voltage_excess_pu
@@ -35,6 +36,7 @@ def replay(pricing: Pricing) -> tuple[pd.DataFrame, dict[str, Net]]:
     """A row for each state, and its network with the losses shared among the generators."""
     inputs, rows, nets = pricing.sweep.inputs, [], {}
     grid, constant, linear, quadratic = inputs.grid, *inputs.grid.generators.cost.T
+    shedding_price = pricing.sweep.shedding.problem.cost[len(grid.generators) :]
     for name, output_mw, dropped_mw in states(pricing):
         net = nets[name] = copy.deepcopy(inputs.net)
         set_outputs(net, grid, output_mw)
@@ -55,6 +57,9 @@ def replay(pricing: Pricing) -> tuple[pd.DataFrame, dict[str, Net]]:
                 "state": name,
                 "generation_cost": (constant + linear * output_mw + quadratic * output_mw**2).sum(),
                 "dropped_mw": dropped_mw.sum(),
+                "shedding_cost": shedding_price @ dropped_mw[pricing.sweep.shed_buses]
+                if name == "non-response"
+                else 0.0,
                 "dc_mismatch_mw": max(abs(at_reference), excess_mw),
                 "ac_loading_percent": loading_percent(net, grid).max(initial=0.0) if in_ac else np.nan,
                 "ac_voltage_excess_pu": voltage_excess_pu(net, grid) if in_ac else np.nan,
@@ -64,41 +69,51 @@ def replay(pricing: Pricing) -> tuple[pd.DataFrame, dict[str, Net]]:
 
 
 def pricing_checks(pricing: Pricing, replayed: pd.DataFrame, tariff: pd.DataFrame | None) -> list[Check]:
-    sweep, column = pricing.sweep, pricing.shared.index(pricing.shown)
-    mismatch, loading, voltage = (replayed[name].max(skipna=False) for name in replayed.columns[-3:])
-    shared, saved = (
-        pricing.shapley.values[:, column].sum(),
-        -replayed.generation_cost.diff()[1] - sweep.payment[pricing.shown],
-    )
-    in_ac = (
-        "pandapower finds no AC power flow for one of the states."
-        if np.isnan(loading)
-        else f"Branches carry at most {loading:.1f}%, and voltages leave their limits by {voltage:.4f} pu."
-    )
-    advice = " A lower grid.rating_share leaves room for reactive power." * bool(loading > MOST_AC_LOADING_PERCENT)
+    sweep, by_state, shown = pricing.sweep, replayed.set_index("state"), pricing.shown
+    mismatch, cost = replayed.dc_mismatch_mw.max(), by_state.generation_cost
+    values = pricing.shapley.values[:, pricing.shared.index(shown)].sum()
+    saved = cost["reference"] - cost["response"] - sweep.payment[shown]
     checks = [
         Check(
             "All three states hold in pandapower's DC power flow",
             mismatch <= 1e-4,
             f"Balance and ratings are off by {mismatch:.1e} MW at most.",
         ),
-        Check(
-            "They hold in AC",
-            bool(loading <= MOST_AC_LOADING_PERCENT and voltage <= MOST_VOLTAGE_EXCESS_PU),
-            in_ac + advice,
-        ),
+        _in_ac(by_state),
         Check(
             "The shares sum to the saving",
-            abs(shared - saved) <= 1e-7 * max(abs(sweep.reference.cost), 1.0),
-            f"They sum to {shared:,.4f}, and the dispatch saves {saved:,.4f}.",
+            abs(values - saved) <= 1e-7 * max(abs(sweep.reference.cost), 1.0),
+            f"They sum to {values:,.4f}, and the dispatch saves {saved:,.4f}.",
         ),
     ]
     if tariff is None:
         return checks
-    *_, (_, _, shed_mw) = states(pricing)
-    shed_cost = sweep.shedding.problem.cost[sweep.shedding.generators :] @ shed_mw[sweep.shed_buses]
-    extra, penalties = replayed.generation_cost.diff()[2] + shed_cost, (tariff.penalty_per_mwh * tariff.amount_mw).sum()
-    budget = pricing.covers[sweep.inputs.ramp_case].budget_share[pricing.shown] * sweep.payment[pricing.shown]
-    detail = f"It adds {extra:,.2f} and sheds {shed_mw.sum():,.2f} MW. "
-    detail += f"Penalties bring {penalties:,.2f}, and the budget is {budget:,.2f}."
-    return [*checks, Check("Full non-response is paid for", extra <= (penalties + budget) * (1 + 1e-6), detail)]
+    budget = pricing.covers[sweep.inputs.ramp_case].budget_share[shown] * sweep.payment[shown]
+    penalties = (tariff.penalty_per_mwh * tariff.amount_mw).fillna(0.0).to_numpy()
+    extra = cost["non-response"] - cost["response"] + by_state.shedding_cost["non-response"]
+    detail = f"It adds {number(extra)}. Penalties bring {number(penalties.sum())}, and the budget is {number(budget)}."
+    alone = sweep.costs_of_failing_alone(shown, sweep.inputs.ramps_mw_per_hour[sweep.inputs.ramp_case])
+    worst = int(np.argmax(alone - penalties))
+    return [
+        *checks,
+        Check("Full non-response is paid for", extra <= (penalties.sum() + budget) * (1 + 1e-6), detail),
+        Check(
+            "So is that of any one participant",
+            alone[worst] <= (penalties[worst] + budget) * (1 + 1e-6),
+            f"The worst is {tariff.participant[worst]}, who adds {number(alone[worst])} "
+            f"and pays {number(penalties[worst])}.",
+        ),
+    ]
+
+
+def _in_ac(by_state: pd.DataFrame) -> Check:
+    loading, voltage = by_state.ac_loading_percent, by_state.ac_voltage_excess_pu
+    holds = (loading <= MOST_AC_LOADING_PERCENT) & (voltage <= MOST_VOLTAGE_EXCESS_PU)
+    detail = f"Branches carry at most {loading.max():.1f}%, and voltages leave their limits by {voltage.max():.4f} pu."
+    if loading.isna().any():
+        detail = f"pandapower finds no AC power flow for: {', '.join(loading.index[loading.isna()])}."
+    if not holds["reference"]:
+        detail += " The grid fails this even without demand response."
+    if loading.max() > MOST_AC_LOADING_PERCENT:
+        detail += " A lower grid.rating_share leaves room for reactive power."
+    return Check("They hold in AC", bool(holds.all()), detail)

@@ -21,13 +21,15 @@ TIE_BREAK = 1e-6
 class Dispatch:
     """Columns: the generators, then loads that are dropped. Rows: the balance, then the rated branches.
 
-    ``problem`` has the curvature that breaks ties, and ``true_curvature`` does not.
+    ``problem`` has the curvature that breaks ties, and ``true_curvature`` does not. It raises a marginal cost by up
+    to ``price_error``.
     """
 
     problem: QuadraticProblem
     true_curvature: Floats
     constant: float
     generators: int
+    price_error: float
 
     def cost(self, x: Floats, cost: Floats | None = None) -> Floats:
         """Per hour, of one point or of one per row; ``cost`` replaces the problem's."""
@@ -48,17 +50,19 @@ def build_dispatch(
     constant, linear, quadratic = units.cost.T
     lower, upper = np.append(units.min_p_mw, 0 * max_mw), np.append(units.max_p_mw, max_mw)
     curvature, unserved_mw = np.append(2 * quadratic, 0 * max_mw), factors.idle_mw - factors.per_mw @ demand_mw
-    usual_price = float(np.median(np.abs(linear + quadratic * (units.min_p_mw + units.max_p_mw)))) or 1.0
+    # A limit of 1e9 stands for none, and says nothing of the usual power or price.
+    size_mw = np.minimum(np.maximum(np.abs(lower), np.abs(upper)), np.abs(demand_mw).sum()).clip(min=1e-9)
+    usual_price = float(np.median(np.abs(linear + quadratic * size_mw[: len(units)]))) or 1.0
     problem = QuadraticProblem(
         cost=np.append(linear, price_per_mwh),
-        curvature=np.maximum(curvature, tie_break * usual_price / np.maximum(upper - lower, 1e-3)),
+        curvature=np.maximum(curvature, tie_break * usual_price / np.maximum(size_mw, 1e-6 * size_mw.max())),
         matrix=np.ascontiguousarray(per_injection(factors)[:, np.append(units.bus, buses).astype(int)]),
         row_lower=np.append(demand_mw.sum(), -factors.rating_mw - unserved_mw),
         row_upper=np.append(demand_mw.sum(), factors.rating_mw - unserved_mw),
         lower=lower,
         upper=upper,
     )
-    return Dispatch(problem, curvature, float(constant.sum()), len(units))
+    return Dispatch(problem, curvature, float(constant.sum()), len(units), tie_break * usual_price)
 
 
 def at_incentive(dispatch: Dispatch, share: float | Floats) -> Floats:

@@ -6,6 +6,7 @@ budget: the largest x with extra cost <= budget (1 + x).
 """
 
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from decomposition.problem import Floats
 from decomposition.quadratic import Optimum, QuadraticSolver
 
 FINEST = 1e-9
+Money = TypeVar("Money", float, Floats)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +58,18 @@ class Failure:
         return float(self._exposure.dispatch.cost(x) - self._planned)
 
 
+def available(budget: Money, share: float) -> Money:
+    """The budget, and the penalties of that share of the purchase."""
+    return budget * (1 + share)
+
+
 def tolerable_radii(task: tuple[Exposure, Floats]) -> tuple[Floats, float]:
     """The radius for each budget, in money; and the extra cost of full non-response."""
     failure, budgets = Failure(task[0]), task[1]
     ends = failure.at(0.0), failure.at(1.0)
     full = failure.extra_cost(ends[1].x)
     radii = np.ones(len(budgets))
-    stretches = [(0.0, 1.0, *ends, np.flatnonzero(2 * budgets < full))]
+    stretches = [(0.0, 1.0, *ends, np.flatnonzero(available(budgets, 1.0) < full))]
     while stretches:
         low, high, first, last, within = stretches.pop()
         if not len(within):
@@ -71,11 +78,11 @@ def tolerable_radii(task: tuple[Exposure, Floats]) -> tuple[Floats, float]:
         if first.shares_piece_with(last) or high - low < FINEST:
             costs = [failure.extra_cost(x) for x in (first.x, (first.x + last.x) / 2, last.x)]
             radii[within] = low + (high - low) * _crossings(
-                costs, budgets[within] * (1 + low), budgets[within] * (high - low)
+                costs, available(budgets[within], low), budgets[within] * (high - low)
             )
             continue
         halfway = failure.at(middle)
-        beyond = failure.extra_cost(halfway.x) <= budgets[within] * (1 + middle)
+        beyond = failure.extra_cost(halfway.x) <= available(budgets[within], middle)
         stretches += [(low, middle, first, halfway, within[~beyond]), (middle, high, halfway, last, within[beyond])]
     return radii, full
 

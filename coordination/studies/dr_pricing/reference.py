@@ -30,6 +30,7 @@ def solve_reference(inputs: PricingInputs) -> Reference:
             f"Without demand response there is no dispatch, and so no price to pay a share of. {_why(inputs, dispatch)}"
         )
     prices = optimum.row_duals @ per_injection(inputs.factors)
+    prices[np.abs(prices) <= 3 * dispatch.price_error] = 0.0
     return Reference(float(dispatch.cost(optimum.x)), optimum.x, prices, optimum.row_duals)
 
 

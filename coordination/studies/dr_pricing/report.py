@@ -9,7 +9,7 @@ import pandas as pd
 from coordination.charts import BLUE, GREY, ORANGE, RED, as_label, chart
 from coordination.report import Check, Part, Report
 from coordination.studies.dr_pricing.solve import Pricing
-from coordination.words import counted
+from coordination.words import counted, number
 
 Tables = Mapping[str, pd.DataFrame]
 Metrics = Mapping[str, Any]
@@ -34,7 +34,14 @@ HEADINGS = {
 
 def pricing_report(pricing: Pricing, tables: Tables, metrics: Metrics, checks: Sequence[Check], trouble: str) -> Report:
     if not pricing.sweep.buys.any():
-        answer = "No incentive buys anything: the participants offer no load at a bus whose price is positive."
+        offers, prices = pricing.sweep.inputs.offers, pricing.sweep.reference.price_per_mwh
+        offered = (offers.max_mw * (prices[offers.bus] > 0)).any()
+        why = (
+            "less load saves nothing, as where generators cannot go lower"
+            if offered
+            else "no load is offered at a positive price"
+        )
+        answer = f"No incentive buys anything: {why}."
         return Report(answer=[answer], parts=[_prices(tables["prices"])], checks=checks)
     parts = [
         _radius(pricing, metrics),
@@ -49,17 +56,18 @@ def pricing_report(pricing: Pricing, tables: Tables, metrics: Metrics, checks: S
         return Report(answer=[*filter(None, [trouble]), _no_tariff(pricing, metrics)], parts=parts, checks=checks)
     tariff = tables["tariff"]
     answer = (
-        f"Buy {metrics['amount_mw']:,.1f} MW from {counted(int((tariff.amount_mw > 0).sum()), 'participant')} at "
-        f"{_percent(metrics['incentive_share'])} of each bus's price. That saves {metrics['coalition_saving']:,.2f} of "
-        f"{metrics['reference_cost']:,.2f} per hour, and moves the mean price from "
-        f"{metrics['mean_price_before_per_mwh']:,.2f} to {metrics['mean_price_after_per_mwh']:,.2f}. Should nobody "
-        f"respond, the penalties and a budget of {_percent(metrics['budget_share'])} of the purchase cover the cost."
+        f"Buy {number(metrics['amount_mw'])} MW from {counted(int((tariff.amount_mw > 0).sum()), 'participant')} at "
+        f"{_percent(metrics['incentive_share'])} of each bus's price. That saves {number(metrics['coalition_saving'])} "
+        f"of {number(metrics['reference_cost'])} per hour, and moves the mean price from "
+        f"{number(metrics['mean_price_before_per_mwh'])} to {number(metrics['mean_price_after_per_mwh'])}. Should "
+        f"nobody respond, the penalties and a budget of {_percent(metrics['budget_share'])} of the purchase cover "
+        "the cost."
     )
     figures = [
-        ("Bought", f"{metrics['amount_mw']:,.1f} MW"),
+        ("Bought", f"{number(metrics['amount_mw'])} MW"),
         ("Incentive, of the price", _percent(metrics["incentive_share"])),
         ("Budget, of the purchase", _percent(metrics["budget_share"])),
-        ("Saving per hour", f"{metrics['coalition_saving']:,.2f}"),
+        ("Saving per hour", f"{number(metrics['coalition_saving'])}"),
     ]
     text = "A participant who fails pays its Shapley share of the budget, spread over its amount."
     parts.insert(0, Part(title="Tariff", text=text, table=_shown(tariff), table_file="tariff.csv"))

@@ -7,7 +7,7 @@ import numpy as np
 from coordination.iteration_log import logger
 from coordination.studies.dr_pricing.inputs import PricingInputs
 from coordination.studies.dr_pricing.purchase import Purchases
-from coordination.studies.dr_pricing.radius import tolerable_radii
+from coordination.studies.dr_pricing.radius import available, tolerable_radii
 from coordination.studies.dr_pricing.sweep import IncentiveSweep, sweep_incentives
 from coordination.study import Run
 from decomposition.problem import Floats
@@ -97,7 +97,7 @@ def cover_of(sweep: IncentiveSweep, ramp_mw_per_hour: Floats, run: Run) -> Cover
     radius, full_cost = np.full((count, len(budgets)), np.nan), np.full(count, np.nan)
     for group, (radii, full) in zip(groups, run.pool.map(tolerable_radii, tasks), strict=True):
         radius[group], full_cost[group] = radii.reshape(len(group), -1), full
-    covered = 2 * np.outer(sweep.payment, budgets) >= full_cost[:, None]
+    covered = available(np.outer(sweep.payment, budgets), 1.0) >= full_cost[:, None]
     budget_share = np.where(covered.any(axis=1), budgets[covered.argmax(axis=1)], np.nan)
     # (6) for the participants as a whole: the mean penalty over the mean incentive is the budget's share.
     amount_mw = np.where(sweep.buys, sweep.amount_mw.sum(axis=1), np.nan)

@@ -19,6 +19,7 @@ from decomposition.errors import InfeasibleError
 from decomposition.mps import write_mps
 
 SECONDS_PER_SOLVE, SECONDS_PER_SQUARED_COLUMN = 5e-5, 1e-8
+PROOF = 1e-5
 SOLVES_PER_SWEEP, USUAL_COALITIONS_PER_PLAYER = 12, 100
 
 
@@ -60,13 +61,16 @@ def present(inputs: PricingInputs, pricing: Pricing | Unsolved, log: IterationLo
         write_mps(named, path, purchase.curvature)
 
     cost = float(sweep.cost[shown])
+    bound = min(dispatch.constant + purchase.bound(sweep.row_duals[shown]), cost)
+    if cost - bound > PROOF * max(abs(cost), 1.0):
+        trouble += f" The purchase is only proven to within {cost - bound:,.4g}; look for extreme costs or limits."
     return Findings(
         status="infeasible" if "tariff" not in tables else "stopped" if trouble else "optimal",
         report=pricing_report(
-            pricing, tables, metrics, pricing_checks(pricing, replayed, tables.get("tariff")), trouble
+            pricing, tables, metrics, pricing_checks(pricing, replayed, tables.get("tariff")), trouble.strip()
         ),
         objective=cost if "tariff" in tables else None,
-        bound=min(dispatch.constant + purchase.bound(sweep.row_duals[shown]), cost) if "tariff" in tables else None,
+        bound=bound if "tariff" in tables else None,
         metrics=metrics,
         tables=tables | {"replay": replayed},
         nets=lambda: ((name, pp.to_json(net)) for name, net in nets.items()),

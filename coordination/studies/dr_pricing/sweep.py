@@ -1,7 +1,7 @@
 """(2): what all participants together are bought for at each incentive, and what that exposes the operator to."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from coordination.studies.dr_pricing.inputs import PricingInputs
 from coordination.studies.dr_pricing.model import Dispatch, at_incentive, build_dispatch, per_injection
 from coordination.studies.dr_pricing.purchase import Purchases
-from coordination.studies.dr_pricing.radius import Exposure, Failure
+from coordination.studies.dr_pricing.radius import Exposure, Failure, available
 from coordination.studies.dr_pricing.reference import Reference, solve_reference
 from decomposition.problem import Bools, Floats, Ints
 from decomposition.quadratic import QuadraticSolver
@@ -52,7 +52,9 @@ class IncentiveSweep:
 
     @cached_property
     def price_per_mwh(self) -> Floats:
-        return self.row_duals @ per_injection(self.inputs.factors)
+        """Where nothing is bought, the duals may not be unique."""
+        prices = self.row_duals @ per_injection(self.inputs.factors)
+        return np.where(self.bought.any(axis=1, keepdims=True), prices, self.reference.price_per_mwh)
 
     @cached_property
     def bought(self) -> Bools:
@@ -95,6 +97,16 @@ class IncentiveSweep:
         ramp_mw = ramp_mw_per_hour * inputs.settings.reserve.response_minutes / 60
         return Exposure(self.shedding, output_mw, np.append(0 * output_mw, dropped_mw), ramp_mw)
 
+    def costs_of_failing_alone(self, incentive: int, ramp_mw_per_hour: Floats) -> Floats:
+        """By participant, the extra cost if all others respond."""
+        exposure, costs = self.exposure(incentive, ramp_mw_per_hour), np.zeros(len(self.inputs.offers))
+        for offer in np.flatnonzero(self.bought[incentive]):
+            own = np.append(0 * exposure.output_mw, self.shed_buses == self.inputs.offers.bus[offer])
+            others = replace(exposure, dropped_mw=exposure.dropped_mw - own * self.amount_mw[incentive, offer])
+            failure = Failure(others, self._shedding_solver)
+            costs[offer] = failure.extra_cost(failure.at(0.0).x)
+        return costs
+
     def least_budget_share(self, ramp_mw_per_hour: Floats) -> float:
         """That covers full non-response at any incentive."""
         return min((self._needed_share(group, ramp_mw_per_hour) for group in self.equal_purchases()), default=math.inf)
@@ -123,14 +135,14 @@ class IncentiveSweep:
 
     def _needed_share(self, group: Ints, ramp_mw_per_hour: Floats) -> float:
         failure = Failure(self.exposure(group[0], ramp_mw_per_hour), self._shedding_solver)
-        return failure.extra_cost(failure.at(1.0).x) / (2 * self.payment[group].max())
+        return failure.extra_cost(failure.at(1.0).x) / available(self.payment[group].max(), 1.0)
 
 
 def sweep_incentives(inputs: PricingInputs) -> IncentiveSweep:
     reference, offers = solve_reference(inputs), inputs.offers
-    # Nobody pays to be interrupted where the price is negative.
+    # Without a positive price there is no incentive, and so no offer.
     whole_price = np.maximum(reference.price_per_mwh[offers.bus], 0.0)
-    dispatch = build_dispatch(inputs.grid, inputs.factors, offers.bus, offers.max_mw, whole_price)
+    dispatch = build_dispatch(inputs.grid, inputs.factors, offers.bus, offers.max_mw * (whole_price > 0), whole_price)
     purchases = Purchases(dispatch, inputs.incentive_shares, reference.cost)
     solved = purchases.solve(QuadraticSolver(dispatch.problem), np.ones(len(offers), dtype=bool))
     return IncentiveSweep(inputs, reference, purchases, *solved)

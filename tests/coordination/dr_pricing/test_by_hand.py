@@ -1,4 +1,5 @@
 import numpy as np
+import pandapower as pp
 import pytest
 
 from coordination import InputError, load_case
@@ -120,3 +121,32 @@ def test_faults_are_named(participants, keys, message):
 def test_too_many_exact_shares_are_refused_at_once():
     with pytest.raises(InputError, match="takes up to 20 participants, not 32"):
         load_case("dr-pricing-118", {"shapley.method": "exact"})
+
+
+def test_a_limit_that_stands_for_none_changes_nothing():
+    net = two_buses(**RISING)
+    net.ext_grid["max_p_mw"] = 1e9
+    assert solved(case_on(net)).objective == pytest.approx(840)
+
+
+def test_nothing_is_bought_at_a_price_of_zero():
+    net = two_buses(70, near=(0, 0))
+    pp.create_load(net, 1, 50)
+    tariff = solved(case_on(net, {"bus": [1, 2], "max_mw": [20, 20]})).tables["tariff"]
+    assert (tariff.amount_mw.tolist(), tariff.price_before_per_mwh[0]) == (pytest.approx([0, 20]), 0)
+
+
+def test_generators_that_cannot_go_lower_are_named_and_prices_stay():
+    net = two_buses()
+    net.ext_grid["min_p_mw"] = 100.0
+    result = solved(case_on(net))
+    assert "cannot go lower" in result.answer
+    assert result.tables["prices"].after_per_mwh.tolist() == result.tables["prices"].before_per_mwh.tolist()
+
+
+def test_a_participant_whose_own_failure_is_not_paid_for_is_named():
+    net = two_buses(70, far=(12, 0))
+    pp.create_load(net, 1, 100)
+    keys = {"reserve.ramps.a.mw_per_hour": {"1": 200.0, "2": 0.0}, "sweep.incentives": 20, "sweep.budgets": 20}
+    checks = solved(case_on(net, {"bus": [1, 2], "max_mw": [100, 10]}, **keys)).summary["checks"]
+    assert (checks["Full non-response is paid for"], checks["So is that of any one participant"]) == (True, False)
