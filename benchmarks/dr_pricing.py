@@ -1,6 +1,6 @@
 """The speed of ``dr-pricing`` and the error of sampled shares, side by side. Run it while nothing else runs.
 
-python -m benchmarks.dr_pricing [plain] [workers] [sampling]
+python -m benchmarks.dr_pricing [plain] [workers] [shares] [sampling]
 """
 
 import time
@@ -15,7 +15,7 @@ from benchmarks.measure import run_case, run_parts, verdict
 from coordination import load_case
 from coordination.studies.dr_pricing.purchase import Purchases
 from coordination.studies.dr_pricing.sweep import sweep_incentives
-from decomposition import shapley_values
+from decomposition import open_pool, shapley_values
 from decomposition.problem import Bools, Floats
 
 PAPER_PROBLEMS, TIMED_PROBLEMS = 21_801, 300
@@ -54,8 +54,26 @@ def two_workers(folder: Path) -> None:
         (runs[0].seconds + runs[2].seconds) / (runs[1].seconds + runs[3].seconds),
         max(run.peak_gb for run in runs),
     )
-    verdict("two workers against one, over both pairs", f"{ratio:.2f} times", "1.6", ratio >= 1.6)
+    verdict("the whole run on two workers against one", f"{ratio:.2f} times", "1.6", ratio >= 1.6)
     verdict("peak memory", f"{peak:.2f} GB", "under 2", peak < 2)
+
+
+def two_running_workers(_: Path) -> None:
+    """The same shares alone, on workers that are up and have imported the game."""
+    game, seconds = (
+        sweep_incentives(load_case("dr-pricing-118", {"participants.count": 14}).inputs).purchases,
+        {1: 0.0, 2: 0.0},
+    )
+    with open_pool(2):
+        for workers in (1, 2, 1, 2):
+            with open_pool(workers) as pool:
+                pool.map(game, [np.ones((50, 14), dtype=bool)] * 2 * workers)
+                started = time.perf_counter()
+                shapley_values(game, 14, pool)
+                seconds[workers] += (taken := time.perf_counter() - started)
+            print(f"      {workers} workers: {taken:.1f} s", flush=True)
+    ratio = seconds[1] / seconds[2]
+    verdict("the shares alone on two workers against one", f"{ratio:.2f} times", "1.6", ratio >= 1.6)
 
 
 def sampling_error(_: Path) -> None:
@@ -115,4 +133,11 @@ def _estimators(game: Callable[[Bools], Floats], budget: int) -> dict[str, Calla
 
 
 if __name__ == "__main__":
-    run_parts({"plain": against_plain_solves, "workers": two_workers, "sampling": sampling_error})
+    run_parts(
+        {
+            "plain": against_plain_solves,
+            "workers": two_workers,
+            "shares": two_running_workers,
+            "sampling": sampling_error,
+        }
+    )
