@@ -71,23 +71,29 @@ def _read_with_highs(text: str, place: str) -> highspy.Highs:
 def _misread_lines(text: str) -> list[str]:
     """What HiGHS would read without a word, as another problem than was meant."""
     section, columns, sets, faults = "", set(), dict[str, str](), []
+    named, first = (re.search(pattern, text, re.MULTILINE) for pattern in (r"^OBJNAME\s+(\S+)", r"^\s*N\s+(\S+)"))
+    if named and first and named[1] != first[1]:
+        faults.append(f"OBJNAME chooses the objective {named[1]}. Make it the first N row instead.")
     for number, line in enumerate(text.splitlines(), start=1):
         words, fault = line.split(), ""
         if not words or line.startswith("*"):
             continue
-        if words[0].upper() == "OBJNAME" and not line[0].isspace():
-            fault = "chooses the objective by name. Make it the first N row instead."
-        elif len(words) == 1 and words[0].isalpha():
+        if len(words) == 1 and words[0].isalpha():
             section = words[0].upper()
-            fault = "must come before RANGES." * (section == "RHS" and "RANGES" in sets)
+            if section == "RHS" and "RANGES" in sets:
+                fault = "must come before RANGES."
         elif section == "COLUMNS":
             columns.add(words[0])
         elif section == "BOUNDS" and columns.isdisjoint(words[1:3]):
             fault = "bounds a variable that is not in COLUMNS."
         elif section in ("RHS", "RANGES"):
-            name = words[0].upper() * (len(words) % 2)
-            fault = f"starts a second set of {section}. Keep one." * (sets.setdefault(section, name) != name)
-        faults += [f'line {number}: "{line.strip()}" {fault}'] * bool(fault)
+            # A line with an even number of words names no set.
+            name = words[0].upper() if len(words) % 2 else sets.get(section, "")
+            if sets.get(section) not in (None, "", name):
+                fault = f"starts a second set of {section}. Keep one."
+            sets[section] = name
+        if fault:
+            faults.append(f'line {number}: "{line.strip()}" {fault}')
     return faults
 
 

@@ -143,9 +143,8 @@ class Hedging:
         if risk.neutral:
             return -math.inf, math.inf
         lowest = risk.value_at_risk(search.floors, p)
-        return lowest, max(
-            (search.bounds.objective - risk.mean_weight * float(p @ search.floors)) / risk.cvar_weight, lowest
-        )
+        highest = (search.bounds.objective - risk.mean_weight * float(p @ search.floors)) / risk.cvar_weight
+        return lowest, max(highest, lowest)
 
     def _update(self, replies: Sequence[LinearReply | IntegerReply]) -> None:
         problem = self.search.problem

@@ -101,6 +101,11 @@ def test_a_maximised_core_negates_its_random_costs_too(sense):
     assert parsed(cor=COR.replace("ROWS", f"{sense}\nROWS")).scenarios[0].cost.tolist() == [-1, 2]
 
 
+def test_naming_the_first_objective_and_leaving_out_a_sets_name_change_nothing():
+    cor = COR.replace("ROWS", "OBJNAME cost\nROWS").replace(" demand 5\n", "\n demand 5\n")
+    assert solve_two_stage(parsed(cor=cor)).objective == solve_two_stage(parsed()).objective
+
+
 def test_an_infinite_placeholder_in_the_core_is_replaced():
     cor = COR.replace("demand 5\n", "demand 1e30\n").replace("RANGES\n range demand 50\n", "")
     assert [own.row_upper[2] for own in parsed(cor=cor).scenarios] == [10, 10, 20, 20]
@@ -132,7 +137,7 @@ MANY = "INDEP DISCRETE\n" + "".join(
         ({"body": SCENARIOS.replace("0.375 TWO", "0.375 THREE")}, "line 6: .* Only two stages"),
         ({"body": "CHANCE\n G demand 0.9\n"}, 'line 2: "CHANCE" is none of the sections'),
         ({"tim": TIM.replace("sell stock", "sell demand")}, "row stock is in the first stage, but holds sell"),
-        ({"cor": COR.replace("ROWS", "OBJNAME cost\nROWS")}, "line 2: .* chooses the objective by name"),
+        ({"cor": COR.replace("ROWS", "OBJNAME other\nROWS")}, "OBJNAME chooses the objective other"),
         ({"cor": COR.replace("RANGES", " other stock 1\nRANGES")}, "line 14: .* a second set of RHS"),
         ({"cor": COR.replace("RHS\n rhs", "RANGES\n r stock 1\nRHS\n rhs")}, "must come before RANGES"),
         ({"tim": TIM.replace("ENDATA", "")}, "shop.tim: ends without ENDATA"),
