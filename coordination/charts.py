@@ -18,6 +18,7 @@ BLUE, ORANGE, GREEN, RED, SKY, PURPLE, GREY = (
     "#8a96a3",
 )
 MOST_POINTS = 500
+RARE = 1e-3
 
 
 def chart(title: str, x_title: str, y_title: str, **layout: Any) -> go.Figure:
@@ -68,8 +69,11 @@ def bounds_chart(title: str, iterations: pd.DataFrame, measure: str = "Cost") ->
 def distribution_chart(
     title: str, measure: str, values: pd.Series, weights: pd.Series, marks: dict[str, float]
 ) -> go.Figure:
-    """A histogram of weighted values, with a labelled line at each mark."""
-    shares, edges = np.histogram(values, bins=min(max(int(2 * len(values) ** 0.5), 5), 40), weights=weights)
+    """A histogram of weighted values, with a labelled line at each mark. Very rare values join the end bins."""
+    low, high = np.quantile(values, [RARE, 1 - RARE], weights=weights, method="inverted_cdf")
+    shares, edges = np.histogram(
+        values.clip(low, high), bins=min(max(int(2 * len(values) ** 0.5), 5), 40), weights=weights
+    )
     figure = chart(title, measure, "Probability", yaxis_tickformat=".0%", bargap=0.05)
     figure.add_bar(x=((edges[:-1] + edges[1:]) / 2).tolist(), y=shares.tolist(), marker_color=SKY, showlegend=False)
     for (name, value), colour in zip(marks.items(), (BLUE, ORANGE, RED), strict=False):

@@ -31,9 +31,8 @@ class Cover:
         """The incentive with the least criterion; the highest, if several are equal."""
         if np.isnan(self.criterion).all():
             return None
-        return int(
-            np.flatnonzero(self.criterion <= np.nanmin(self.criterion) + 1e-9 * abs(np.nanmin(self.criterion)))[-1]
-        )
+        least = np.nanmin(self.criterion)
+        return int(np.flatnonzero(self.criterion <= least + 1e-9 * abs(least))[-1])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
