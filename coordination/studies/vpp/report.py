@@ -107,7 +107,7 @@ def _frontier(frontier: pd.DataFrame, settings: VppSettings) -> Part:
         ("held_out_", "Days not used in the solve", GREY),
     ):
         if f"{prefix}cvar" in frontier:
-            figure = chart(title, "CVaR", "Mean profit")
+            figure = chart(title, "CVaR", "Mean profit", margin_r=55)
             x, y = (frontier[prefix + name].tolist() for name in ("cvar", "mean_profit"))
             style = {
                 "mode": "lines+markers+text",
