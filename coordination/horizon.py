@@ -105,6 +105,10 @@ class Profiles:
     def label(self, interval: int) -> str:
         return self.times[interval].isoformat(sep=" ", timespec="minutes")
 
+    @property
+    def labels(self) -> list[str]:
+        return [self.label(interval) for interval in range(len(self))]
+
     def has(self, name: str) -> bool:
         return column_key(name) in self._sources
 

@@ -67,8 +67,7 @@ class CutMaster:
         if not self._problem.integer.any():
             return self._solve_lp(lower[self._decisions], upper[self._decisions])
         problem = replace(self._problem, lower=lower, upper=upper).with_rows(*self._rows(np.arange(len(self.cuts))))
-        finer = Control(gap=control.gap / 4, relative_gap=control.relative_gap / 4, deadline=control.deadline)
-        solution = solve_linear(problem, finer, presolve=self._presolve)
+        solution = solve_linear(problem, control.finer(4), presolve=self._presolve)
         return solution if solution.x is None else replace(solution, x=solution.x[self._decisions])
 
     def _solve_lp(self, lower: Floats, upper: Floats) -> Solution:

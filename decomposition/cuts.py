@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from decomposition.errors import SolverError
 from decomposition.problem import Floats, LinearProblem
@@ -48,7 +47,7 @@ def cut_at(
     if vertex.status == "optimal":
         return cut_through(problem, len(decision), vertex.x, vertex.row_duals), vertex
     # Presolve leaves no dual ray behind, but the least total violation has duals that do the same job.
-    elastic = _least_violation(fixed)
+    elastic = fixed.least_violation(np.arange(fixed.row_count))
     nearest = solve_warm(elastic)
     if vertex.status != "infeasible" or nearest.status != "optimal":
         raise SolverError(f"HiGHS found a subproblem {vertex.status}, and its least violation {nearest.status}.")
@@ -56,17 +55,3 @@ def cut_at(
     # A tiny violation would pass within the master's tolerance, so such a cut is scaled up.
     scale = 1e-3 / min(max(elastic.objective(nearest.x), 1e-7), 1e-3)
     return Cut(False, scale * cut.constant, scale * cut.slope), vertex
-
-
-def _least_violation(problem: LinearProblem) -> LinearProblem:
-    rows = problem.row_count
-    slack = sparse.eye_array(rows)
-    return LinearProblem(
-        cost=np.concatenate([np.zeros(problem.column_count), np.ones(2 * rows)]),
-        matrix=sparse.hstack([problem.matrix, slack, -slack], format="csr"),
-        row_lower=problem.row_lower,
-        row_upper=problem.row_upper,
-        lower=np.concatenate([problem.lower, np.zeros(2 * rows)]),
-        upper=np.concatenate([problem.upper, np.full(2 * rows, np.inf)]),
-        integer=np.zeros(problem.column_count + 2 * rows, dtype=bool),
-    )

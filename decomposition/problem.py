@@ -121,6 +121,19 @@ class LinearProblem:
             row_names=(),
         )
 
+    def least_violation(self, rows: Ints) -> "LinearProblem":
+        """The LP that misses these rows by the least in all. New columns: each row's shortfall, then its excess."""
+        slack, count = sparse.eye_array(self.row_count, format="csc")[:, rows], 2 * len(rows)
+        return LinearProblem(
+            cost=np.append(np.zeros(self.column_count), np.ones(count)),
+            matrix=sparse.hstack([self.matrix, slack, -slack], format="csr"),
+            row_lower=self.row_lower,
+            row_upper=self.row_upper,
+            lower=np.append(self.lower, np.zeros(count)),
+            upper=np.append(self.upper, np.full(count, np.inf)),
+            integer=np.zeros(self.column_count + count, dtype=bool),
+        )
+
     def part(self, rows: Ints, columns: Ints) -> "LinearProblem":
         """The problem on these rows and columns alone, without the offset."""
         return LinearProblem(

@@ -35,6 +35,10 @@ class Control:
     def expired(self) -> bool:
         return time.time() >= self.deadline
 
+    def finer(self, times: float) -> "Control":
+        """For an inner solve, whose own gap adds to the whole's. It has no callback, so it can go to a worker."""
+        return Control(gap=self.gap / times, relative_gap=self.relative_gap / times, deadline=self.deadline)
+
     def scaled(self, factor: float) -> "Control":
         """For the problem with its objective times ``factor``. The callback still sees the original's values."""
 
@@ -88,3 +92,8 @@ class Bounds:
 
 
 UNBOUNDED = Solution("unbounded", -math.inf, -math.inf, None)
+
+
+def is_proven(objective: float, bound: float, relative_gap: float) -> bool:
+    """For a minimisation's objective that was worked out anew, and so may differ from the solver's by rounding."""
+    return objective - bound <= max(relative_gap * abs(objective), 2e-6)

@@ -32,6 +32,7 @@ def extensive_form(problem: TwoStageProblem, *, names: bool = False) -> LinearPr
         [place[own] for place, own in zip(places, priced, strict=True)],
         [np.array([len(own)]) for own in priced],
     )
+    lower, upper, integer = problem.decision_limits()
     whole = LinearProblem(
         cost=np.zeros(width),
         matrix=stacked(
@@ -41,9 +42,9 @@ def extensive_form(problem: TwoStageProblem, *, names: bool = False) -> LinearPr
         ),
         row_lower=np.concatenate([scenario.row_lower for scenario in scenarios]),
         row_upper=np.concatenate([scenario.row_upper for scenario in scenarios]),
-        lower=by_column("lower", np.max([scenario.lower[:count] for scenario in scenarios], axis=0)),
-        upper=by_column("upper", np.min([scenario.upper[:count] for scenario in scenarios], axis=0)),
-        integer=by_column("integer", np.any([scenario.integer[:count] for scenario in scenarios], axis=0)),
+        lower=by_column("lower", lower),
+        upper=by_column("upper", upper),
+        integer=by_column("integer", integer),
     )
     offsets = np.array([scenario.offset for scenario in scenarios])
     whole = with_objective(whole, costs, offsets, problem.probabilities, problem.risk)

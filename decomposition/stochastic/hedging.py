@@ -70,8 +70,11 @@ class Hedging:
             if len(replies := [reply for reply in answers if reply]) < len(answers):
                 return
             bases = [reply.basis for reply in replies]
-            for reply, members in zip(replies, self.members, strict=True):
-                recourse.cuts.add((members[member], cut) for member, cut in reply.cuts)
+            recourse.cuts.add(
+                (members[member], cut)
+                for reply, members in zip(replies, self.members, strict=True)
+                for member, cut in reply.cuts
+            )
             self._update(replies)
             search.bounds.prove(self.master.solve(search.bounds.control).bound)
             if (len(self._gaps) + 1) % EVALUATE_EVERY == 0:

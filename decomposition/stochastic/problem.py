@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from decomposition.errors import InputError
-from decomposition.problem import Floats, Ints, LinearProblem, Status
+from decomposition.problem import Bools, Floats, Ints, LinearProblem, Status
 from decomposition.stochastic.risk import Risk
 
 # Files round their probabilities; anything further from 1 is a mistake.
@@ -94,14 +94,20 @@ class TwoStageProblem:
         first = self.first_stage
         return bool((first.integer & (first.lower >= 0) & (first.upper <= 1)).all())
 
+    def decision_limits(self) -> tuple[Floats, Floats, Bools]:
+        """The lower and upper bounds and the integers that suit every scenario."""
+        count = self.decisions
+        integer = np.any([scenario.integer[:count] for scenario in self.scenarios], axis=0)
+        lower = np.max([scenario.lower[:count] for scenario in self.scenarios], axis=0)
+        upper = np.min([scenario.upper[:count] for scenario in self.scenarios], axis=0)
+        return lower, upper, integer
+
     @cached_property
     def first_stage(self) -> LinearProblem:
         """The decision at no cost, within every scenario's bounds and those rows of the first that hold it alone."""
         first, count = self.scenarios[0], self.decisions
         rows = np.flatnonzero(abs(first.matrix[:, count:]).sum(axis=1) == 0)
-        integer = np.any([scenario.integer[:count] for scenario in self.scenarios], axis=0)
-        lower = np.max([scenario.lower[:count] for scenario in self.scenarios], axis=0)
-        upper = np.min([scenario.upper[:count] for scenario in self.scenarios], axis=0)
+        lower, upper, integer = self.decision_limits()
         return replace(
             first.part(rows, np.arange(count)), cost=np.zeros(count), lower=lower, upper=upper, integer=integer
         )

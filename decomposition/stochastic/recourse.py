@@ -93,8 +93,7 @@ class Recourse:
 
 
 def for_scenarios(control: Control) -> Control:
-    """For integer subproblems, whose own gaps add to the whole's. The callback stays on the driver."""
-    return Control(gap=control.gap / 10, relative_gap=control.relative_gap / 10, deadline=control.deadline)
+    return control.finer(10)
 
 
 def solve_scenario(task: tuple[LinearProblem, int, Floats | None, Basis | None, Control]) -> Outcome:

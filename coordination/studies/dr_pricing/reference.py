@@ -1,9 +1,8 @@
 """(1): the optimal power flow without demand response, and its nodal prices."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from coordination.studies.dr_pricing.inputs import PricingInputs
 from coordination.studies.dr_pricing.model import Dispatch, build_dispatch, per_injection
@@ -40,11 +39,7 @@ def _why(inputs: PricingInputs, dispatch: Dispatch) -> str:
     if not least <= demand <= most:
         return f"The demand is {demand:,.1f} MW, and the generators give {least:,.1f} to {most:,.1f} MW."
     count = problem.row_count - 1
-    elastic = replace(problem, cost=0 * problem.cost).with_columns(
-        np.ones(2 * count), np.zeros(2 * count), np.full(2 * count, np.inf)
-    )
-    overload = sparse.eye_array(count + 1, count, k=-1)
-    solver = Solver(replace(elastic, matrix=sparse.hstack([problem.matrix, overload, -overload], format="csr")))
+    solver = Solver(problem.least_violation(1 + np.arange(count)))
     solver.solve_to_optimality("the least overload")
     excess_mw, names = solver.x[problem.column_count :].reshape(2, count).sum(axis=0), inputs.grid.branches.names
     overloads = [

@@ -42,7 +42,7 @@ def schedule_tables(schedule: Schedule, assessment: Assessment) -> dict[str, pd.
     payments = hours * (
         units.charge_price_per_kwh * charge.sum(axis=1) + units.discharge_price_per_kwh * discharge.sum(axis=1)
     )
-    times = {"interval": np.arange(intervals), "time": [inputs.profiles.label(t) for t in range(intervals)]}
+    times = {"interval": np.arange(intervals), "time": inputs.profiles.labels}
     by_kind = [
         pd.DataFrame(
             {

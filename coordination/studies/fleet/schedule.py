@@ -7,6 +7,7 @@ import numpy as np
 from coordination.studies.fleet.model import FleetModel
 from coordination.units.limits import Limits
 from decomposition.problem import Floats
+from decomposition.progress import is_proven
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,4 +66,4 @@ class Schedule:
 
     @property
     def proven(self) -> bool:
-        return self.cost - self.bound <= max(self.fleet.inputs.settings.relative_gap * abs(self.cost), 2e-6)
+        return is_proven(self.cost, self.bound, self.fleet.inputs.settings.relative_gap)

@@ -15,7 +15,7 @@ from decomposition.errors import InfeasibleError
 
 def solve_fleet(fleet: FleetModel, run: Run, stage: str) -> Schedule | None:
     """None if the time ran out first. Raises ``InfeasibleError`` with the units or the hours at fault."""
-    labels = [fleet.inputs.profiles.label(interval) for interval in range(len(fleet.demand_kw))]
+    labels = fleet.inputs.profiles.labels
     settings = fleet.inputs.settings
     iterative = fleet.model == "M3" and settings.risk.quantile == "iterative"
     if iterative:

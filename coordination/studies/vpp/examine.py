@@ -61,7 +61,7 @@ class _Examiner:
     def __init__(self, bidder: Bidder) -> None:
         self._bidder, self._plant, held_out = bidder, bidder.plant, bidder.plant.inputs.held_out
         self.quiet = Control(relative_gap=bidder.settings.relative_gap / 10, deadline=bidder.run.deadline)
-        exact = Recourse(self._one_way(bidder.days), bidder.run.pool, bidder.first.bases)
+        exact = Recourse(self._plant.one_way(bidder.first.problem, bidder.days), bidder.run.pool, bidder.first.bases)
         self.seen = exact if exact.problem.has_integer_recourse else bidder.first
         self._unseen = None if held_out is None else Recourse(self._one_way(held_out), bidder.run.pool)
 

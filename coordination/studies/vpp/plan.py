@@ -9,6 +9,7 @@ from coordination.studies.vpp.days import Days
 from coordination.studies.vpp.model import TRADES, Plant
 from coordination.units.limits import Limits
 from decomposition.problem import Floats, Ints
+from decomposition.progress import is_proven
 from decomposition.stochastic.problem import TwoStageSolution
 
 
@@ -92,4 +93,4 @@ class Plan:
         return self.plant.objective(self.profit, self.days)
 
     def proven_to(self, relative_gap: float) -> bool:
-        return self.bound - self.objective <= max(relative_gap * abs(self.objective), 2e-6)
+        return is_proven(-self.objective, -self.bound, relative_gap)

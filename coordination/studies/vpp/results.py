@@ -19,7 +19,7 @@ def plan_tables(plan: Plan, context: Context | None) -> dict[str, pd.DataFrame]:
     intervals, imbalance_kw = np.arange(len(plan.bid_kw)), plan.delivered_kw - plan.bid_kw
     bids = {
         "interval": intervals,
-        "time": [inputs.profiles.label(t) for t in intervals.tolist()],
+        "time": inputs.profiles.labels,
         "bid_kw": plan.bid_kw,
         "mean_day_bid_kw": np.nan if context is None else context.naive.bid_kw,
         "mean_delivered_kw": days.probability @ plan.delivered_kw,

@@ -27,10 +27,7 @@ class Bidder:
     """``first`` keeps the cuts of the solve within the plant's safe limits, which hold for any theta."""
 
     def __init__(self, plant: Plant, run: Run) -> None:
-        profiles = plant.inputs.profiles
-        if faults := infeasible_units(
-            plant.inputs.units, plant.limits, [profiles.label(t) for t in range(len(profiles))]
-        ):
+        if faults := infeasible_units(plant.inputs.units, plant.limits, plant.inputs.profiles.labels):
             raise InfeasibleError("\n".join(faults))
         self.plant, self.run, self.settings = plant, run, plant.inputs.settings
         self.days = choose_days(plant, run)
