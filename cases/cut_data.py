@@ -8,6 +8,7 @@ docs/data.md gives the credits and licences.
 
 import re
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy.signal import lfilter
 
 from networks import grid_from_pandapower
 from networks.linearization import ac_flows_mva
-from networks.nets import built_in_net
+from networks.nets import built_in_net, net_as_json
 from networks.power_flow import solve_own_flow
 
 CASES = Path(__file__).parent
@@ -114,6 +115,12 @@ def feeder_ratings() -> pd.DataFrame:
     return pd.DataFrame({"from_bus": near + 1, "to_bus": far + 1, "rating_mva": rating})
 
 
+def simbench_grid(packages: Path) -> str:
+    """For the tests: a medium-voltage grid as SimBench gives it, without its year of profiles."""
+    sys.path.append(str(packages))
+    return net_as_json(import_module("simbench").get_simbench_net("1-MV-rural--2-sw"))
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     tables = {
@@ -128,3 +135,4 @@ if __name__ == "__main__":
     fleet_profiles(folder).to_csv(CASES / "fleet/profiles.csv", index=False)
     for name, table in zip(("history.csv", "profiles.csv"), vpp_tables(folder), strict=True):
         table.to_csv(CASES / "vpp" / name, index=False)
+    (CASES.parent / "tests/data/simbench_mv_rural.json").write_text(simbench_grid(folder), encoding="utf-8")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from coordination.bundled import bundled_cases
+from coordination.faults import gathering_faults
 from coordination.files import InputFile
 from coordination.schema import CASE_FORMAT, Settings, validate
 from coordination.study import STUDIES, find_study
@@ -14,6 +15,7 @@ from coordination.words import did_you_mean
 from decomposition.bilevel.files import aux_beside
 from decomposition.errors import InputError
 from decomposition.stochastic.smps import smps_beside
+from networks.suffixes import NETWORK_SUFFIXES, PICKLE_SUFFIXES, network_suffix
 
 __all__ = ["Case", "InputError", "load_case"]
 
@@ -31,10 +33,11 @@ class Case:
 
 
 def load_case(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Case:
-    """Read and check a bundled case, a ``.toml`` file, an ``.mps`` or ``.cor`` file with its fellows, or a dictionary.
+    """Read and check a bundled case, a ``.toml`` file, a dictionary, a network, or an ``.mps`` or ``.cor`` file.
 
-    ``overrides`` sets keys by their dotted names. A pandapower network may stand for a network file, and a
-    DataFrame for a table; neither is changed. Raises ``InputError``.
+    A network, as a file or live, stands for its optimal power flow. ``overrides`` sets keys by their dotted names.
+    A pandapower network may stand for a network file, and a DataFrame for a table; neither is changed.
+    Raises ``InputError``.
     """
     name, place, folder, keys = _read_source(source)
     for key, value in (overrides or {}).items():
@@ -47,11 +50,15 @@ def load_case(source: str | Path | Mapping[str, Any], overrides: Mapping[str, An
         raise InputError(f"{place}: study {found}. Choose one of: {', '.join(STUDIES)}.")
     study = find_study(kind)
     settings = validate(study.settings, keys, place, folder)
-    return Case(name, settings, study.read(settings))
+    with gathering_faults():
+        inputs = study.read(settings)
+    return Case(name, settings, inputs)
 
 
 def _read_source(source: str | Path | Mapping[str, Any]) -> tuple[str, str, Path, dict[str, Any]]:
     """The case's name, how errors call it, the folder that its paths start from, and its keys."""
+    if isinstance(source, Mapping) and "bus" in source and "study" not in source:
+        return "network", "case", Path(), {"format": 1, "study": "opf", "network": source}
     if isinstance(source, Mapping):
         return "case", "case", Path(), dict(source)
     bundled = bundled_cases()
@@ -66,13 +73,18 @@ def _read_source(source: str | Path | Mapping[str, Any]) -> tuple[str, str, Path
     if path.suffix.lower() in (".cor", ".core"):
         files = {"cor": path.name, **{kind: smps_beside(path, kind).name for kind in ("tim", "sto")}}
         return path.stem, str(path), path.parent, {"format": 1, "study": "two-stage", **files}
+    if path.suffix.lower() in NETWORK_SUFFIXES + PICKLE_SUFFIXES:
+        network_suffix(path.name, str(path))
+        return path.stem, str(path), path.parent, {"format": 1, "study": "opf", "network": path.name}
     if path.suffix.lower() != ".toml":
         raise InputError(
-            f"{path}: a case is a .toml file, an .mps file with its .aux, or a .cor with its .tim and .sto."
+            f"{path}: a case is a .toml file, a network (.m, .json or .xlsx), an .mps file with its .aux, "
+            "or a .cor with its .tim and .sto."
         )
+    text = InputFile.read(path).text()
     try:
-        keys = tomllib.loads(InputFile.read(path).text())
-    except tomllib.TOMLDecodeError as error:
+        keys = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}.") from None
     name = path.resolve().parent.name if path.stem == "case" else path.stem
     return name, source if isinstance(source, str) and source in bundled else str(path), path.parent, keys

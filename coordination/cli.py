@@ -23,7 +23,9 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 CaseArgument = Annotated[
     str,
     typer.Argument(
-        metavar="CASE", help="A bundled name, a .toml file, an .mps with its .aux, or a .cor with its .tim and .sto."
+        metavar="CASE",
+        help="A bundled name, a .toml file, a network (.m, .json, .xlsx), an .mps with its .aux, "
+        "or a .cor with its .tim and .sto.",
     ),
 ]
 SetOption = Annotated[

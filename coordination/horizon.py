@@ -1,10 +1,10 @@
 """The intervals of a study, and users' time series on them."""
 
-import sys
 from bisect import bisect_right
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, date, datetime, time, timezone
+from datetime import UTC, date, datetime, time, timedelta, timezone
 from itertools import accumulate, pairwise
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -16,12 +16,12 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from coordination.files import InputFile
 from coordination.schema import Section
 from coordination.tables import Table, column_key
+from coordination.times import TIME_ALIASES, read_times
 from coordination.words import counted, did_you_mean
 from decomposition.errors import InputError
 from decomposition.problem import Floats, Ints
 
-_DAYS = ("%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d %b %Y")
-_CLOCKS = (" %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+MOST_INTERVALS, MOST_INTERVALS_OF_HISTORY = 100_000, 2_000_000
 
 
 def _moment(value: Any) -> Any:
@@ -44,7 +44,7 @@ class Horizon(Section):
     start: Annotated[datetime, BeforeValidator(_moment)] | None = Field(
         None, description="Start of the first interval; by default the first time in the profiles."
     )
-    intervals: int | None = Field(None, ge=1, le=100_000, description="How many intervals are binding.")
+    intervals: int | None = Field(None, ge=1, le=MOST_INTERVALS, description="How many intervals are binding.")
     days: int | None = Field(None, ge=1, le=3660, description="The same in calendar days, if `intervals` is not set.")
     interval_minutes: int = Field(60, ge=1, le=1440, description="Length of an interval.")
     time_zone: Annotated[str, AfterValidator(_zone)] | None = Field(
@@ -125,7 +125,7 @@ class Profiles:
             table, rows = self._sources[key].table, self._sources[key].rows[: len(self)]
             used = range(rows[0, 0], rows[-1, -1] + 1)
             values = table.numbers(key, least=-np.inf if signed else 0.0, rows=used)
-            table.raise_faults()
+            table.put_off_faults()
             self._read[key, signed] = values[rows - used.start].mean(axis=1)
         return self._read[key, signed]
 
@@ -137,32 +137,63 @@ def read_profiles(file: InputFile | None, horizon: Horizon, also: InputFile | No
     """
     zone = ZoneInfo(horizon.time_zone) if horizon.time_zone else None
     length = pd.Timedelta(minutes=horizon.interval_minutes)
-    tables = [Table(source, required=["time"]) for source in (file, also) if source is not None]
-    stamps = [_in_zone(_times(table), zone) for table in tables]
-    start = _start(horizon.start, stamps[0] if stamps else [datetime(2000, 1, 1)], zone)
+    tables = [_timed_table(source, zone) for source in (file, also) if source is not None]
+    stamps = next((times for _, times in tables if times), None)
+    start = _start(horizon.start, stamps or [datetime(2000, 1, 1)], zone)
     end = pd.Timestamp(start).tz_convert(zone) if zone else pd.Timestamp(start)
     binding = horizon.intervals or max((end + pd.DateOffset(days=horizon.days or 0) - start) // length, 1)
+    if binding > MOST_INTERVALS:
+        raise InputError(f"horizon.days: they hold {binding:,} intervals, and the limit is {MOST_INTERVALS:,}.")
     count = binding + (horizon.window - 1 if isinstance(horizon, RollingHorizon) else 0)
     sources: dict[str, _Source] = {}
-    for table, times in zip(tables, stamps, strict=True):
-        rows = _rows_by_interval(table, times, start, length, binding, count)
+    for table, times in tables:
+        rows = _rows_by_interval(table, times, start, length, binding, count) if times else _any_rows(table, count)
         count = len(rows)
-        for name in sorted(set(table.headers) - {"", "time"}, key=table.headers.index):
+        for name in _series_names(table):
             if sources.setdefault(name, _Source(table, rows)).table is not table:
-                raise InputError(f"{table.place}: column {name} is also in {tables[0].place}. Keep one of them.")
-    return Profiles(_local_starts(start, length, count, zone, stamps[0] if stamps else [start]), binding, sources)
+                raise InputError(f"{table.place}: column {name} is also in {tables[0][0].place}. Keep one of them.")
+    return Profiles(_local_starts(start, length, count, zone, stamps or [start]), binding, sources)
 
 
-def read_history(file: InputFile, horizon: Horizon) -> Profiles:
-    """All of a table, on intervals of the horizon's length and on its clock, from the first that starts on the grid."""
+def read_history(file: InputFile, horizon: Horizon, used: Sequence[str] = ()) -> Profiles:
+    """All of a table, on intervals of the horizon's length and on its clock, from the first that starts on the grid.
+
+    If its times are at fault, the faults of the ``used`` columns are reported with them.
+    """
     zone = ZoneInfo(horizon.time_zone) if horizon.time_zone else None
-    table, length = Table(file, required=["time"]), pd.Timedelta(minutes=horizon.interval_minutes)
-    times = _in_zone(_times(table), zone)
+    (table, times), length = _timed_table(file, zone), pd.Timedelta(minutes=horizon.interval_minutes)
+    if not times:
+        for name in _series_names(table):
+            if column_key(name) in map(column_key, used):
+                table.numbers(name)
+        table.raise_faults()
+    assert times
+    if (times[-1] - times[0]) // length > MOST_INTERVALS_OF_HISTORY:
+        raise InputError(f"{table.place}: spans more than the limit of {MOST_INTERVALS_OF_HISTORY:,} intervals.")
     first = _local_starts(times[0], length, 1, zone, times)[0]
     start = times[0] + -pd.Timedelta(hours=first.hour, minutes=first.minute, seconds=first.second) % length
-    rows = _rows_by_interval(table, times, start, length, 1, sys.maxsize)
-    sources = {name: _Source(table, rows) for name in table.headers if name not in ("", "time")}
+    rows = _rows_by_interval(table, times, start, length, 1, MOST_INTERVALS_OF_HISTORY)
+    sources = dict.fromkeys(_series_names(table), _Source(table, rows))
     return Profiles(_local_starts(start, length, len(rows), zone, times), len(rows), sources)
+
+
+def _timed_table(file: InputFile, zone: ZoneInfo | None) -> tuple[Table, list[datetime] | None]:
+    """With its times, which rise in equal steps; None if they are at fault."""
+    table = Table(file, required=["time"], aliases=TIME_ALIASES)
+    if times := read_times(table):
+        times = _in_zone(times, zone)
+        _check_steps(table, times)
+    table.put_off_faults()
+    return table, None if table.has_faults else times
+
+
+def _series_names(table: Table) -> list[str]:
+    return [name for name in dict.fromkeys(table.headers) if name not in ("", "time", "date")]
+
+
+def _any_rows(table: Table, count: int) -> Ints:
+    """Where the times are at fault: rows from first to last, so that the faults of all cells are found as well."""
+    return np.linspace(0, len(table) - 1, 2 * count).astype(int).reshape(count, 2)
 
 
 def _local_starts(
@@ -203,7 +234,7 @@ def _rows_by_interval(
         raise InputError(
             f"{table.place}: its times and the horizon's start do not both have a UTC offset. Set horizon.time_zone."
         )
-    step = _step(table, times) if len(times) > 1 else length
+    step = pd.Timedelta(times[1] - times[0]) if len(times) > 1 else length
     unit, first = min(step, length), pd.Timedelta(start - times[0])
     if max(step, length) % unit:
         raise InputError(
@@ -220,50 +251,20 @@ def _rows_by_interval(
     return ((first // unit + np.arange(count * (length // unit))) // (step // unit)).reshape(count, -1)
 
 
-def _times(table: Table) -> list[datetime]:
-    cells = table.text("time")
-    table.raise_faults()
-    parsers: list[Callable[[str], datetime]] = [datetime.fromisoformat]
-    parsers += [_parser(day + clock) for day in ("%Y-%m-%d", *_DAYS) for clock in _CLOCKS]
-    readings = [_parse_while_possible(parse, cells) for parse in parsers]
-    whole = {tuple(reading) for reading in readings if len(reading) == len(cells)}
-    if len(whole) == 1 and len({moment.tzinfo is None for moment in next(iter(whole))}) == 1:
-        return list(whole.pop())
-    row = 0 if whole else max(map(len, readings))
-    problem = "is no time in the form of the rows above" if row else "is no date and time"
-    if whole:
-        problem = (
-            "could have the day or the month first"
-            if len(whole) > 1
-            else "starts a column with and without UTC offsets"
+def _check_steps(table: Table, times: list[datetime]) -> None:
+    steps = [later - earlier for earlier, later in pairwise(times)]
+    counts, zero = Counter(steps), timedelta(0)
+    usual = max((step for step in counts if step > zero), key=lambda step: (counts[step], -step), default=None)
+    for row, step in enumerate(steps, start=1):
+        if step == usual:
+            continue
+        if usual and step > usual and not step % usual:
+            problem = f"so {counted(step // usual - 1, 'row')} before it {'is' if step == 2 * usual else 'are'} missing"
+        else:
+            problem = "but rows must rise in equal steps"
+        # A clock change is the likely cause in the night, and in times without an offset.
+        at_night = (
+            times[row].tzinfo is None and times[row].hour <= 4 and usual and abs(step - usual) == timedelta(hours=1)
         )
-    table.fault(row, "time", f'"{cells[row]}" {problem}. Write times like 2016-07-25 10:00.')
-    table.raise_faults()
-    return []
-
-
-def _parser(form: str) -> Callable[[str], datetime]:
-    return lambda cell: datetime.strptime(cell, form)
-
-
-def _parse_while_possible(parse: Callable[[str], datetime], cells: list[str]) -> list[datetime]:
-    moments = []
-    for cell in cells:
-        try:
-            moments.append(parse(cell))
-        except ValueError:
-            break
-    return moments
-
-
-def _step(table: Table, times: list[datetime]) -> pd.Timedelta:
-    steps = pd.Series([later - earlier for earlier, later in pairwise(times)])
-    usual = steps.mode().max()
-    for row in steps.index[(steps != usual) | (steps <= pd.Timedelta(0))]:
-        advice = (
-            "Rows must rise in equal steps. Fill any gap; around a clock change, give UTC offsets, "
-            "or local times and horizon.time_zone."
-        )
-        table.fault(row + 1, "time", f"{times[row + 1]} follows {times[row]}. {advice}")
-    table.raise_faults()
-    return usual
+        advice = " Around a clock change, give UTC offsets, or local times and horizon.time_zone." * bool(at_night)
+        table.fault(row, "time", f"{times[row]} follows {times[row - 1]}, {problem}.{advice}")

@@ -2,30 +2,30 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 
 from pydantic import Field, PositiveFloat
 
 from coordination.files import InputFile
 from coordination.schema import Network, Section, TableFile
 from coordination.tables import Table
-from decomposition.errors import InputError
+from decomposition.errors import InputError, faults_in
 from networks.edits import branches_between, set_rating, set_voltage_limits
-from networks.from_pandapower import Net
 from networks.grid import Grid
-from networks.nets import built_in_net, net_from_json
+from networks.net_tables import Net
+from networks.nets import built_in_net, net_from_file
 
 
 class GridSource(Section):
-    network: Network = Field(description="`ieee9`, `ieee39`, `ieee118`, or a pandapower JSON file with costs.")
+    network: Network = Field(description="`ieee9`, `ieee39`, `ieee118`, or a `.m`, `.json` or `.xlsx` file.")
     ratings: TableFile | None = Field(None, description="Table of branch ratings, in place of the network's.")
     ratings_mva: dict[str, PositiveFloat] = Field({}, description='Single ratings, as in `{"109-110" = 20}`.')
 
     def read(self, key: str) -> Net:
         """With its ratings, and with voltage limits at every bus. ``key`` is this table's name in the case."""
         net = read_network(self.network, self.ratings)
-        _override_ratings(net, self.ratings_mva, f"{key}.ratings_mva")
+        _override_ratings(net, self.ratings_mva, f"{key}.ratings_mva".lstrip("."))
         set_voltage_limits(net, None, None)
         return net
 
@@ -34,9 +34,13 @@ def no_such_bus(label: object, grid: Grid) -> str:
     return f"the network has no live bus {label}. Its buses run from {min(grid.bus_of)} to {max(grid.bus_of)}."
 
 
-def read_network(source: str | InputFile, ratings: InputFile | None) -> Net:
+def read_network(source: str | InputFile, ratings: InputFile | None, *, as_feeder: bool = False) -> Net:
     """A copy of the network that the caller may change."""
-    net = built_in_net(source) if isinstance(source, str) else net_from_json(source.text(), source.place)
+    if isinstance(source, str):
+        net = built_in_net(source)
+    else:
+        encoding = source.habits.encoding
+        net = net_from_file(source.content, source.name, source.place, encoding=encoding, as_feeder=as_feeder)
     if ratings is not None:
         _apply_ratings(net, Table(ratings, required=["from_bus", "to_bus", "rating_mva"]))
     return net
@@ -53,14 +57,9 @@ def _override_ratings(net: Net, ratings_mva: Mapping[str, float], key: str) -> N
             set_rating(net, *circuit, rating)
 
 
-@contextmanager
-def faults_of(source: str | InputFile) -> Iterator[None]:
+def faults_of(source: str | InputFile) -> AbstractContextManager[None]:
     """Put the network's name before each fault found in it."""
-    try:
-        yield
-    except InputError as error:
-        place = source if isinstance(source, str) else source.place
-        raise InputError("\n".join(f"{place}, {line}" for line in str(error).splitlines())) from None
+    return faults_in(source if isinstance(source, str) else source.place)
 
 
 def _apply_ratings(net: Net, table: Table) -> None:
@@ -78,7 +77,9 @@ def _apply_ratings(net: Net, table: Table) -> None:
             table.fault(rows[0], "", f"no line or transformer joins buses {one} and {other}.")
         elif len(rows) not in (1, count):
             table.fault(rows[-1], "", f"{len(rows)} rows rate buses {one} and {other}, which have {count} in parallel.")
-    table.raise_faults()
+    if table.has_faults:
+        table.put_off_faults()
+        return
     for buses, rows in rows_of.items():
         for place, circuit in enumerate(circuits_of[buses]):
             set_rating(net, *circuit, float(ratings[rows[place % len(rows)]]))

@@ -72,7 +72,8 @@ class Result:
                 (draft / "nets").mkdir(exist_ok=True)
                 (draft / "nets" / f"{name}.json").write_text(text, encoding="utf-8")
             if export:
-                summary["exported_objective"] = _plain(findings.export.objective) if findings.export else None
+                objective = findings.export.objective if findings.export else None
+                summary["exported_objective"] = _plain(objective() if callable(objective) else objective)
                 if findings.export:
                     findings.export.write(draft / "problem.mps")
             title = self._case.settings.title or self._case.name
@@ -100,6 +101,7 @@ def _as_text_only(table: pd.DataFrame) -> pd.DataFrame:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
 
     def defused(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) else cell
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
-    return table.assign(**{name: table[name].map(defused) for name in table.select_dtypes(exclude=["number", "bool"])})
+    texts = {name: table[name].map(defused) for name in table.select_dtypes(exclude=["number", "bool"])}
+    return table.assign(**texts).rename(columns=defused)

@@ -1,10 +1,12 @@
 """What the settings of every study are made of, and how their faults are worded."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     ConfigDict,
     Field,
@@ -16,9 +18,10 @@ from pydantic import (
 )
 from pydantic_core import ErrorDetails
 
-from coordination.files import InputFile
+from coordination.files import Habits, InputFile
 from coordination.words import did_you_mean
 from decomposition.errors import InputError
+from networks.suffixes import network_suffix
 
 CASE_FORMAT = 1
 INPUTS_FOLDER = "inputs"
@@ -30,12 +33,33 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 
 
+def _code_page(name: str) -> str:
+    try:
+        b"a".decode(name)
+    except (LookupError, ValueError):
+        raise ValueError(f'"{name}" is no known code page. Write it like "cp1251".') from None
+    return name
+
+
+class Files(Section):
+    encoding: Annotated[str, AfterValidator(_code_page)] | None = Field(
+        None, description="Code page of files that are not Unicode, such as `cp1251`; Windows-1252 by default."
+    )
+    date_order: Literal["day-first", "month-first"] | None = Field(
+        None, description="`day-first` or `month-first`, for dates such as 03/04/2025."
+    )
+    decimal_mark: Literal[".", ","] | None = Field(
+        None, description="`.` or `,`, for a table in which every number with a mark looks like 1,234."
+    )
+
+
 class Settings(Section):
     """The keys that every case has."""
 
     format: Literal[1] = Field(description="Version of the case format.")
     study: str = Field(description="Kind of study.")
     title: str = Field("", description="Heading of the report.")
+    files: Files = Files()
 
 
 def _file(value: Any, info: ValidationInfo) -> InputFile:
@@ -44,29 +68,32 @@ def _file(value: Any, info: ValidationInfo) -> InputFile:
     if not isinstance(value, str | Path):
         raise ValueError("must be the path of a file.")
     # A case file may come from Windows.
-    return InputFile.read((info.context or {}).get("folder", Path()) / str(value).replace("\\", "/"))
+    context = info.context or {}
+    return InputFile.read(context.get("folder", Path()) / str(value).replace("\\", "/"), context.get("habits"))
 
 
 def _table(value: Any, info: ValidationInfo) -> InputFile:
     if hasattr(value, "to_csv"):
-        text = value.to_csv(index=value.index.name is not None)
+        by_time = value.index.dtype.kind == "M" and value.index.name is None and "time" not in value
+        text = value.to_csv(index=by_time or value.index.name is not None, index_label="time" if by_time else None)
+        place = "the table" if info.field_name == "table" else f"the {info.field_name} table"
         return InputFile(
-            f"the {info.field_name} table".replace("table table", "table"), f"{info.field_name}.csv", text.encode()
+            place, f"{info.field_name}.csv", text.encode(), None, (info.context or {}).get("habits", Habits())
         )
     return _file(value, info)
 
 
 def _network(value: Any, info: ValidationInfo) -> str | InputFile:
-    import pandapower
+    from networks.nets import BUILT_IN, net_as_json
 
-    from networks.nets import BUILT_IN
-
-    if isinstance(value, pandapower.pandapowerNet):
-        return InputFile("the pandapower network", "network.json", pandapower.to_json(value).encode())
+    if isinstance(value, Mapping) and "bus" in value:
+        return InputFile("the pandapower network", "network.json", net_as_json(value).encode())
     if isinstance(value, str) and value in BUILT_IN:
         return value
-    if isinstance(value, str | Path) and Path(value).suffix.lower() != ".json":
-        raise ValueError(f'"{value}" is neither one of {", ".join(BUILT_IN)} nor a pandapower .json file.')
+    if isinstance(value, str | Path):
+        if not Path(value).suffix:
+            raise ValueError(f'"{value}" is neither one of {", ".join(BUILT_IN)} nor a .m, .json or .xlsx file.')
+        network_suffix(str(value), str(value))
     return _file(value, info)
 
 
@@ -76,10 +103,14 @@ def _saved_path(value: str | InputFile, info: SerializationInfo) -> str:
         return value
     files: dict[str, bytes] = info.context["files"] if info.context else {}
     path, copies = f"{INPUTS_FOLDER}/{value.name}", 1
-    while files.setdefault(path, value.content) != value.content:
+    # Some file systems ignore letter case.
+    while any(
+        known.casefold() == path.casefold() and (known, files[known]) != (path, value.content) for known in files
+    ):
         copies += 1
         path = f"{INPUTS_FOLDER}/{copies}-{value.name}"
-    return path
+    files[path] = value.content
+    return path if value.sheet is None else f"{path}#{value.sheet}"
 
 
 File = Annotated[InputFile, PlainValidator(_file), PlainSerializer(_saved_path)]
@@ -91,8 +122,11 @@ SettingsType = TypeVar("SettingsType", bound=Settings)
 
 def validate(schema: type[SettingsType], keys: Mapping[str, Any], place: str, folder: Path) -> SettingsType:
     """The settings, or one error that lists every fault. Paths are relative to ``folder``."""
+    habits = Habits()
+    with suppress(ValidationError):  # its faults are listed with all others below
+        habits = Habits(**Files.model_validate(keys.get("files", {})).model_dump())
     try:
-        return schema.model_validate(keys, context={"folder": folder})
+        return schema.model_validate(keys, context={"folder": folder, "habits": habits})
     except ValidationError as error:
         raise InputError("\n".join(f"{place}: {_describe(schema, fault)}" for fault in error.errors())) from None
 

@@ -18,6 +18,7 @@ from decomposition.progress import Control
 # Each study's module holds its STUDY, and is imported only when a case asks for it.
 STUDIES = {
     "tso-dso": "coordination.studies.tso_dso.study",
+    "opf": "coordination.studies.opf.study",
     "fleet": "coordination.studies.fleet.study",
     "vpp": "coordination.studies.vpp.study",
     "dr-pricing": "coordination.studies.dr_pricing.study",
@@ -52,10 +53,13 @@ class Run:
 
 @dataclass(frozen=True)
 class Export:
-    """Writes the undecomposed problem to the given ``.mps`` path; ``objective`` is what we found for it."""
+    """Writes the undecomposed problem to the given ``.mps`` path; ``objective`` is what we found for it.
+
+    A study that has not solved that very problem gives a function, which is called only for an export.
+    """
 
     write: Callable[[Path], None]
-    objective: float | None
+    objective: float | Callable[[], float | None] | None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,32 +1,29 @@
-"""The one reader of users' tables. It takes CSV as people save it, and reports all faults at once."""
+"""The one reader of users' tables. It takes CSV and Excel as people save them, and reports all faults at once."""
 
-import csv
 import difflib
-import io
 import math
 import re
-from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
-from functools import cached_property
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cache, cached_property
 
 import numpy as np
 
+from coordination.faults import put_off
 from coordination.files import InputFile
+from coordination.table_rows import MAYBE_THOUSANDS, MOST_ROWS, column_key, read_rows
 from coordination.words import did_you_mean
 from decomposition.errors import InputError
 from decomposition.problem import Floats
 
-DELIMITERS = ",;\t|"
-MOST_TITLE_ROWS = 20
+__all__ = ["Table", "column_key"]
+
 MOST_FAULTS_SHOWN = 30
+LARGEST_NUMBER = 1e15  # solvers take more for infinite
 
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-
-
-def column_key(header: str) -> str:
-    """Headers match whatever their letter case and spacing."""
-    return re.sub(r"[\s_-]+", "_", header.strip().casefold())
+_NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+_GROUPED = re.compile(
+    r"[+-]?[1-9][0-9]{0,2}(?P<group>[.,'\u2019\s])[0-9]{3}((?P=group)[0-9]{3})*(?P<fraction>(?!(?P=group))[.,][0-9]+)?"
+)
 
 
 class Table:
@@ -35,19 +32,40 @@ class Table:
     A cell that is at fault gives a placeholder, so that reading can go on to find the other faults.
     """
 
-    def __init__(self, file: InputFile, required: Sequence[str], optional: Sequence[str] = ()) -> None:
-        self.place = file.place
-        self._faults: list[tuple[int, str]] = []
-        header, records = _split(file, required)
-        self.headers = [column_key(cell) for cell in header]
+    def __init__(
+        self,
+        file: InputFile,
+        required: Sequence[str],
+        optional: Sequence[str] = (),
+        *,
+        aliases: Mapping[str, Sequence[str]] | None = None,
+        most_rows: int = MOST_ROWS,
+    ) -> None:
+        """``aliases`` gives other names, best first, for a required column that the table lacks."""
+
+        def found(header: Sequence[str]) -> dict[str, str]:
+            keys = {column_key(cell) for cell in header}
+            names = {name: [name, *(aliases or {}).get(name, ())] for name in required}
+            return {name: known[0] for name in required if (known := [key for key in names[name] if key in keys])}
+
+        rows = read_rows(file, lambda header: len(found(header)), len(required), most_rows)
+        self.place, self.habits, self._names_in_file = rows.place, file.habits, found(rows.header)
+        self._lines, self._cells, self._delimiter = rows.lines, rows.cells, rows.delimiter
+        self._faults: dict[tuple[int, str], str] = {}
+        if missing := [name for name in required if name not in self._names_in_file]:
+            seen = f"Its header reads: {', '.join(rows.header)[:200]}." if any(rows.header) else "It is empty."
+            raise InputError(f"{self.place}: has no column {', '.join(missing)}. {' '.join(seen.split())}")
+        if not rows.cells:
+            raise InputError(f"{self.place}: has a header but no rows.")
+        renamed = {own: name for name, own in self._names_in_file.items()}
+        self.headers = [renamed.get(key, key) for key in map(column_key, rows.header)]
         # Other columns are the user's own business, unless one is an optional column misspelt.
         for name in set(self.headers).difference(required, optional):
             if close := difflib.get_close_matches(name, set(optional).difference(self.headers), n=1, cutoff=0.85):
                 raise InputError(f'{self.place}: column "{name}" is not known. Did you mean "{close[0]}"?')
-        self._lines = [line for line, _ in records]
-        self._cells = [cells for _, cells in records]
+        # In a workbook, a cell beside the table is a remark. In CSV it shows a row that has slipped.
         width = max(place for place, name in enumerate(self.headers) if name) + 1
-        for row, cells in enumerate(self._cells):
+        for row, cells in enumerate(self._cells if self._delimiter else ()):
             if any(cells[width:]):
                 self.fault(row, "", f"has more cells than the header's {width}. Quote text that holds the separator.")
 
@@ -58,17 +76,34 @@ class Table:
         """The row's number in the file."""
         return self._lines[row]
 
+    def name_in_file(self, column: str) -> str:
+        return self._names_in_file.get(column, column)
+
     def fault(self, row: int, column: str, message: str) -> None:
-        where = f"{self.place}, row {self._lines[row]}{f', column {column}' if column else ''}"
-        if not any(known.startswith(f"{where}:") for _, known in self._faults[-MOST_FAULTS_SHOWN:]):
-            self._faults.append((row, f"{where}: {message}"))
+        """A cell keeps its first fault."""
+        self._faults.setdefault((row, column), message)
+
+    @property
+    def has_faults(self) -> bool:
+        return bool(self._faults)
 
     def raise_faults(self) -> None:
         if self._faults:
-            messages = [message for _, message in sorted(self._faults, key=lambda fault: fault[0])]
-            if len(messages) > MOST_FAULTS_SHOWN:
-                messages[MOST_FAULTS_SHOWN:] = [f"{self.place}: and {len(messages) - MOST_FAULTS_SHOWN} more faults."]
-            raise InputError("\n".join(messages))
+            raise InputError("\n".join(self._messages()))
+
+    def put_off_faults(self) -> None:
+        """For a caller that can go on with placeholders, so that the case's other faults are found too."""
+        if self._faults:
+            put_off(self._messages)
+
+    def _messages(self) -> list[str]:
+        messages = []
+        for row, column in sorted(self._faults, key=lambda cell: cell[0])[:MOST_FAULTS_SHOWN]:
+            where = f"{self.place}, row {self._lines[row]}{f', column {self.name_in_file(column)}' if column else ''}"
+            message = " ".join(self._faults[row, column].split())
+            messages.append(f"{where}: {message if len(message) < 400 else f'{message[:100]} ... {message[-200:]}'}")
+        more = len(self._faults) - len(messages)
+        return messages + [f"{self.place}: and {more:,} more faults."] * bool(more)
 
     def text(self, column: str, *, optional: bool = False, unique: bool = False) -> list[str]:
         """An optional column may be missing, and its cells empty."""
@@ -89,13 +124,12 @@ class Table:
     def choices(self, column: str, allowed: Collection[str], *, optional: bool = False) -> list[str]:
         """Each cell as it is spelt in ``allowed``; letter case matters only where it tells two apart."""
         spellings = {column_key(word): word for word in allowed} | {word: word for word in allowed}
-        words = []
+        words, hint = [], cache(lambda cell: did_you_mean(cell, allowed))
         for row, cell in enumerate(self.text(column, optional=optional)):
             words.append(spellings.get(cell) or spellings.get(column_key(cell), ""))
             if cell and not words[-1]:
-                known = (
-                    f" Choose one of: {', '.join(allowed)}." if 0 < len(allowed) <= 12 else did_you_mean(cell, allowed)
-                )
+                known = f" Choose one of: {', '.join(allowed)}." if 0 < len(allowed) <= 12 else ""
+                known = known or (hint(cell) if len(self._faults) < 10 * MOST_FAULTS_SHOWN else "")
                 self.fault(row, column, f'"{cell}" is not known.{known}')
         return words
 
@@ -134,47 +168,40 @@ class Table:
         return [int(value) if value.is_integer() else None for value in values]
 
     def _number(self, row: int, column: str, cell: str) -> float:
-        text = cell.replace("\N{MINUS SIGN}", "-")
+        text = _ungrouped(cell)
         if not text:
             self.fault(row, column, "is empty.")
-        elif not _NUMBER.fullmatch(text) or not math.isfinite(float(text.replace(",", "."))):
-            self.fault(row, column, f'"{cell}" is not a number. Write it like 4.5 or 4,5, without unit or grouping.')
-        elif _MAYBE_THOUSANDS.fullmatch(text) and self._decimal_marks != {text[-4]}:
+        elif not _NUMBER.fullmatch(text):
+            self.fault(row, column, f'"{cell}" is not a number. Write it like 4.5 or 4,5, without a unit.')
+        elif MAYBE_THOUSANDS.fullmatch(text) and self._decimal_marks != {text[-4]}:
             whole, decimal = text[:-4] + text[-3:], f"{text}0"
-            self.fault(row, column, f'"{cell}" is ambiguous. Write {whole} or {decimal}.')
+            hint = (
+                f', or set files.decimal_mark to "{text[-4]}"'
+                if self._delimiter != "," and not self._marks_seen
+                else ""
+            )
+            self.fault(row, column, f'"{cell}" is ambiguous. Write {whole} or {decimal}{hint}.')
+        elif abs(value := float(text.replace(",", "."))) > LARGEST_NUMBER:
+            self.fault(row, column, f'"{cell}" is beyond the limit of {LARGEST_NUMBER:g}.')
         else:
-            return float(text.replace(",", "."))
+            return value
         return math.nan
 
     @cached_property
+    def _marks_seen(self) -> set[str]:
+        """The decimal marks in the numbers that leave no doubt. A workbook's own numbers say nothing of its text."""
+        numbers = (text for cells in self._cells for cell in cells if _NUMBER.fullmatch(text := _ungrouped(cell)))
+        clear = (text for text in numbers if not MAYBE_THOUSANDS.fullmatch(text))
+        return {mark for text in clear for mark in (".," if self._delimiter else ",") if mark in text}
+
+    @cached_property
     def _decimal_marks(self) -> set[str]:
-        """The marks in the numbers that leave no doubt; the point if there are none."""
-        numbers = (cell for cells in self._cells for cell in cells if _NUMBER.fullmatch(cell))
-        clear = (cell for cell in numbers if not _MAYBE_THOUSANDS.fullmatch(cell))
-        return {mark for cell in clear for mark in ".," if mark in cell} or {"."}
+        return self._marks_seen or {(self._delimiter != "," and self.habits.decimal_mark) or "."}
 
 
-def _split(file: InputFile, required: Sequence[str]) -> tuple[list[str], list[tuple[int, list[str]]]]:
-    """The header, found by its required names, and the rows under it that hold anything, with their numbers."""
-    text = file.text()
-    top = text.split("\n", MOST_TITLE_ROWS + 1)[: MOST_TITLE_ROWS + 1]
-    found: Counter[tuple[int, str]] = Counter()
-    for number, line in enumerate(top):
-        for delimiter in DELIMITERS:
-            keys = {column_key(cell.strip().strip('"')) for cell in line.split(delimiter)}
-            found[number, delimiter] = len(keys.intersection(required)) * 1000 + min(len(keys), 999)
-    (skipped, delimiter), _ = found.most_common(1)[0]
-    reader = csv.reader(io.StringIO(text.split("\n", skipped)[-1]), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [(skipped + number, [cell.strip() for cell in cells]) for number, cells in enumerate(reader, start=1)]
-    except csv.Error as error:
-        raise InputError(f"{file.place}, row {skipped + reader.line_num}: not CSV: {error}.") from None
-    header = rows[0][1] if rows else []
-    keys = {column_key(cell) for cell in header}
-    if missing := [name for name in required if name not in keys]:
-        seen = f"Its header reads: {', '.join(header)[:200]}." if any(header) else "It is empty."
-        raise InputError(f"{file.place}: has no column {', '.join(missing)}. {seen}")
-    records = [(line, cells) for line, cells in rows[1:] if any(cells) and cells != header]
-    if not records:
-        raise InputError(f"{file.place}: has a header but no rows.")
-    return header, records
+def _ungrouped(cell: str) -> str:
+    """Without the marks between thousands, where they can be nothing else."""
+    text = cell.replace("\N{MINUS SIGN}", "-")
+    if len(text) > 4 and (found := _GROUPED.fullmatch(text)) and not MAYBE_THOUSANDS.fullmatch(text):
+        return text.replace(found["group"], "")
+    return text

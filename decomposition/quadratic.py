@@ -5,15 +5,16 @@ and can cycle.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-import clarabel
 import daqp
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from decomposition.conic import ConicProblem, solve_conic
 from decomposition.errors import SolverError
 from decomposition.highs import Solver
 from decomposition.problem import Floats, Ints, LinearProblem
@@ -121,31 +122,29 @@ def _solve_by_interior_point(problem: QuadraticProblem) -> tuple[Floats, Floats,
     """For a degenerate problem on which DAQP cycles. The simplex method has the last word on infeasibility."""
     if Solver(problem.linear_part()).solve() == "infeasible":
         return None
-    count, settings = len(problem.cost), clarabel.DefaultSettings()
-    matrix = sparse.vstack([sparse.eye_array(count), sparse.csr_array(problem.matrix)], format="csr")
-    lower, upper = np.append(problem.lower, problem.row_lower), np.append(problem.upper, problem.row_upper)
-    equal = lower == upper
-    above, below = ~equal & (upper < _HUGE), ~equal & (lower > -_HUGE)
-    rows, limits = (
-        sparse.vstack([matrix[equal], matrix[above], -matrix[below]]),
-        [upper[equal], upper[above], -lower[below]],
+    linear = problem.linear_part()
+    linear = replace(
+        linear,
+        row_lower=np.where(linear.row_lower > -_HUGE, linear.row_lower, -np.inf),
+        row_upper=np.where(linear.row_upper < _HUGE, linear.row_upper, np.inf),
     )
-    cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(int(above.sum() + below.sum()))]
-    hessian = sparse.csc_matrix(sparse.diags_array(problem.curvature))
-    data = (hessian, problem.cost, sparse.csc_matrix(rows), np.concatenate(limits), cones)
+    conic = ConicProblem(linear, sparse.csc_array(sparse.diags_array(problem.curvature)))
     for tolerance in (1e-11, 1e-8):
-        settings.verbose, settings.tol_gap_rel, settings.tol_gap_abs, settings.tol_feas = False, *[tolerance] * 3
-        solution = clarabel.DefaultSolver(*data, settings).solve()
-        if solution.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
-            break
+        with suppress(SolverError):
+            if (found := solve_conic(conic, tolerance)).status == "optimal":
+                break
     else:
-        raise SolverError(f"DAQP failed on a problem that has an optimum, and Clarabel ended with {solution.status}.")
-    # An interior point leaves every multiplier a little above zero.
-    multipliers, duals = np.where(np.abs(solution.z) > solution.s, solution.z, 0.0), np.zeros(len(lower))
-    parts = np.split(multipliers, np.cumsum([equal.sum(), above.sum()]))
-    for where, sign, part in zip((equal, above, below), (-1, -1, 1), parts, strict=True):
-        duals[where] += sign * part
-    return np.clip(solution.x, problem.lower, problem.upper), duals[:count], duals[count:]
+        raise SolverError("DAQP failed on a problem that has an optimum, and so did Clarabel.")
+
+    def binding(duals: Floats, values: Floats, lower: Floats, upper: Floats) -> Floats:
+        """An interior point leaves every multiplier a little above zero."""
+        return np.where(np.abs(duals) > np.minimum(values - lower, upper - values), duals, 0.0)
+
+    return (
+        np.clip(found.x, problem.lower, problem.upper),
+        binding(found.column_duals, found.x, linear.lower, linear.upper),
+        binding(found.row_duals, linear.matrix @ found.x, linear.row_lower, linear.row_upper),
+    )
 
 
 def sweep(solve: Callable[[float], Optimum], parameters: Floats) -> tuple[Floats, Floats]:

@@ -19,8 +19,8 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
 
 
-def decode(content: bytes, place: str) -> str:
-    """Decoded by its byte-order mark, else as UTF-8, else as Windows' Western code page."""
+def decode(content: bytes, place: str, code_page: str | None = None) -> str:
+    """Decoded by its byte-order mark, else as UTF-8, else in the ``code_page``: by default Windows' Western one."""
     if content.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
         encodings = ["utf-32"]
     elif content.startswith((b"\xff\xfe", b"\xfe\xff")):
@@ -28,15 +28,16 @@ def decode(content: bytes, place: str) -> str:
     elif b"\0" in content[:2]:
         encodings = ["utf-16-be" if content[0] == 0 else "utf-16-le"]
     else:
-        encodings = ["utf-8-sig", "cp1252"]
+        encodings = ["utf-8-sig", code_page or "cp1252"]
     for encoding in encodings:
         try:
             text = content.decode(encoding)
         except UnicodeDecodeError:
             continue
-        if encoding == "cp1252" and (garbled := _NOT_WESTERN.search(text)):
+        if encoding == "cp1252" and not code_page and (garbled := _NOT_WESTERN.search(text)):
             line = text.count("\n", 0, garbled.start()) + 1
-            raise InputError(f"{place}, line {line}: neither UTF-8 nor Western European text. Save it as UTF-8.")
+            advice = 'Save it as UTF-8, or name its code page in the case, as in files.encoding = "cp1251".'
+            raise InputError(f"{place}, line {line}: neither UTF-8 nor Western European text. {advice}")
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
     raise InputError(f"{place}: not a text file. Save it as UTF-8 text; a table as CSV.")

@@ -7,10 +7,17 @@ from decomposition.lazy import lazy_exports
 if TYPE_CHECKING:
     from networks.from_pandapower import grid_from_pandapower
     from networks.grid import Grid
+    from networks.nets import read_net
     from networks.opf import OpfSolution, solve_opf
 
-__all__ = ["Grid", "OpfSolution", "grid_from_pandapower", "solve_opf"]
+__all__ = ["Grid", "OpfSolution", "grid_from_pandapower", "read_net", "solve_opf"]
 
 __getattr__ = lazy_exports(
-    __name__, {"from_pandapower": ["grid_from_pandapower"], "grid": ["Grid"], "opf": ["OpfSolution", "solve_opf"]}
+    __name__,
+    {
+        "from_pandapower": ["grid_from_pandapower"],
+        "grid": ["Grid"],
+        "nets": ["read_net"],
+        "opf": ["OpfSolution", "solve_opf"],
+    },
 )

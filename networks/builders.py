@@ -124,6 +124,17 @@ def add_branch_limits(
     block.branch_limit = pyo.Constraint(range(len(polygons.end)) if sides is None else sides.tolist(), rule=limit)
 
 
+def add_angle_limits(block: pyo.Block, grid: Grid, allowance: Callable[[int], Term] | None = None) -> None:
+    """For each branch that has them, widened by ``allowance(branch)`` in radians."""
+    ends, block.angle_limit = grid.branches, pyo.ConstraintList()
+    for sign, limits in ((1.0, ends.max_angle_rad), (-1.0, ends.min_angle_rad)):
+        for branch in np.flatnonzero(np.isfinite(limits)).tolist():
+            difference = block.angle[int(ends.near[branch])] - block.angle[int(ends.far[branch])]
+            block.angle_limit.add(
+                sign * difference - (allowance(branch) if allowance else 0.0) <= sign * limits[branch]
+            )
+
+
 def values_of(variables: pyo.Var) -> Floats:
     """A solved indexed variable as an array; 0 where no constraint used it."""
     return np.array([variable.value or 0.0 for variable in variables.values()], dtype=float)

@@ -1,9 +1,17 @@
 """Changes to a copy of a pandapower network: ratings, size, and an operating point to replay."""
 
 import numpy as np
-import pandas as pd
 
-from networks.from_pandapower import DEFAULT_MAX_VM_PU, DEFAULT_MIN_VM_PU, Net
+from decomposition.problem import Floats
+from networks.grid import Grid
+from networks.net_tables import (
+    DEFAULT_MAX_VM_PU,
+    DEFAULT_MIN_VM_PU,
+    LIMITS_POWER,
+    Net,
+    column,
+    in_service,
+)
 
 
 def branches_between(net: Net, bus_a: int, bus_b: int) -> list[tuple[str, int]]:
@@ -24,26 +32,68 @@ def set_rating(net: Net, table: str, index: int, rating_mva: float) -> None:
     if table == "line":
         branch.at[index, "max_i_ka"] = per_unit_mva / (np.sqrt(3) * net.bus.vn_kv.at[branch.at[index, "from_bus"]])
         return
-    # A transformer's impedance is given relative to its rating.
-    ratio = per_unit_mva / branch.at[index, "sn_mva"]
-    branch.loc[index, ["sn_mva", "vk_percent", "vkr_percent"]] *= ratio
-    branch.at[index, "i0_percent"] /= ratio
+    _scale_ratings(net, table, [index], np.array([per_unit_mva / branch.at[index, "sn_mva"]]))
+
+
+def _scale_ratings(net: Net, table: str, labels: list[int], factors: Floats) -> None:
+    """A transformer's impedance is given relative to its rating."""
+    powers = {"max_i_ka": 1} if table == "line" else {"sn_mva": 1, "vk_percent": 1, "vkr_percent": 1, "i0_percent": -1}
+    for name, power in powers.items():
+        net[table].loc[labels, name] *= factors**power
 
 
 def set_voltage_limits(net: Net, min_vm_pu: float | None, max_vm_pu: float | None) -> None:
     """Give every bus these limits; for None keep the bus's own, or the default where it has none."""
-    for column, given, default in (
+    for key, given, default in (
         ("min_vm_pu", min_vm_pu, DEFAULT_MIN_VM_PU),
         ("max_vm_pu", max_vm_pu, DEFAULT_MAX_VM_PU),
     ):
-        own = net.bus[column].astype(float) if column in net.bus else pd.Series(np.nan, net.bus.index)
-        net.bus[column] = own.fillna(default) if given is None else given
+        net.bus[key] = column(net.bus, key, default) if given is None else given
+
+
+def hold_set_voltages(net: Net) -> None:
+    """Narrow the buses' limits as ``runopp`` does: a unit that is not controllable holds its set point."""
+    for kind, default in (("gen", 1.0), ("ext_grid", 0.0)):
+        units = in_service(net, kind)
+        for bus, low, high in zip(
+            units.bus, column(units, "min_vm_pu", 0.0), column(units, "max_vm_pu", np.inf), strict=True
+        ):
+            if low > net.bus.min_vm_pu.at[bus] or high < net.bus.max_vm_pu.at[bus]:
+                net.bus.loc[bus, ["min_vm_pu", "max_vm_pu"]] = (
+                    max(low, net.bus.min_vm_pu.at[bus]),
+                    min(high, net.bus.max_vm_pu.at[bus]),
+                )
+        for unit in units[column(units, "controllable", default) == 0].itertuples():
+            net.bus.loc[unit.bus, ["min_vm_pu", "max_vm_pu"]] = unit.vm_pu
 
 
 def scale_net(net: Net, factor: float) -> None:
     """As ``Grid.scaled``: the same per-unit network at ``factor`` times the power."""
-    net.line[["r_ohm_per_km", "x_ohm_per_km"]] /= factor
-    net.line[["c_nf_per_km", "g_us_per_km", "max_i_ka"]] *= factor
-    net.trafo[["sn_mva", "pfe_kw"]] *= factor
-    for table in ("load", "sgen", "storage", "shunt"):
-        net[table][["p_mw", "q_mvar"]] *= factor
+    for kind, pattern, power in (
+        ("line", "[rx]_ohm_per_km", -1),
+        ("switch", "z_ohm", -1),
+        ("line", "c_nf_per_km|g_us_per_km|max_i_ka", 1),
+        *((kind, "sn_(hv_|mv_|lv_)?mva|pfe_kw|charging_.v_mvar", 1) for kind in ("trafo", "trafo3w", "impedance")),
+        *((kind, "p_mw|q_mvar", 1) for kind in ("load", "sgen", "storage", "shunt", "shunt_characteristic_table")),
+    ):
+        for name in net[kind].filter(regex=f"^({pattern})$") if kind in net else ():
+            net[kind][name] = net[kind][name].astype(float) * factor**power
+
+
+def scale_powers(net: Net, grid: Grid, load_factor: Floats, generation_factor: float) -> None:
+    """``load_factor`` is by bus of the grid."""
+    by_load = np.array([load_factor[grid.bus_of[bus]] if bus in grid.bus_of else 1.0 for bus in net.load.bus])
+    net.load[["p_mw", "q_mvar"]] *= by_load[:, None]
+    for table in ("sgen", "storage"):
+        net[table][["p_mw", "q_mvar"]] *= generation_factor
+
+
+def limit_currents(net: Net, grid: Grid, vm_pu: Floats) -> None:
+    """pandapower knows only limits on current. Turn those on power into what they allow at these voltages."""
+    if not net.pop(LIMITS_POWER, False):
+        return
+    ends = grid.branches
+    per_unit = np.where(np.isfinite(ends.rating_mva), 1 / vm_pu[ends.near], np.inf).reshape(2, -1).max(axis=0)
+    for kind in ("line", "trafo"):
+        rated = [k for k, element in enumerate(ends.elements) if element[0] == kind and np.isfinite(per_unit[k])]
+        _scale_ratings(net, kind, [ends.elements[k][1] for k in rated], per_unit[rated])

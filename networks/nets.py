@@ -2,13 +2,20 @@
 
 import copy
 from functools import cache
+from pathlib import Path
 
 import pandapower as pp
 from pandapower import networks as test_systems
 from pandapower.toolbox import reindex_buses
 
-from decomposition.errors import InputError
-from networks.from_pandapower import Net
+from decomposition.errors import InputError, faults_in
+from decomposition.text import decode, read_bytes
+from networks.from_pandapower import MODEL_OPTIONS
+from networks.net_tables import Net
+from networks.readers.faults import check_net
+from networks.readers.matpower import net_from_matpower
+from networks.readers.saved_nets import net_from_excel, net_from_json
+from networks.suffixes import network_suffix
 
 BUILT_IN = {"ieee9": "case9", "ieee33": "case33bw", "ieee39": "case39", "ieee118": "case118"}
 
@@ -28,12 +35,33 @@ def _built_in_net(name: str) -> Net:
     return net
 
 
-def net_from_json(text: str, place: str) -> Net:
-    """A network as ``pandapower.to_json`` writes it. pandapower's own checks against foreign code stay on."""
-    try:
-        net = pp.from_json_string(text, convert=True)
-    except Exception as error:  # pandapower's decoder lets any kind of error through
-        raise InputError(f"{place}: not a network saved by pandapower.to_json: {error}") from error
+def read_net(path: str | Path) -> Net:
+    """A MATPOWER ``.m`` file, or pandapower's ``.json`` or ``.xlsx``, as a pandapower network. No code in it is run."""
+    return net_from_file(read_bytes(Path(path)), Path(path).name, str(path))
+
+
+def net_as_json(net: Net) -> str:
+    """Without the year of profiles that SimBench hangs on its networks."""
     if not isinstance(net, pp.pandapowerNet):
-        raise InputError(f"{place}: not a network saved by pandapower.to_json.")
+        raise InputError("must be a pandapower network or the path of one.")
+    shallow = copy.copy(net)
+    shallow.pop("profiles", None)
+    return pp.to_json(shallow)
+
+
+def net_from_file(
+    content: bytes, name: str, place: str, *, encoding: str | None = None, as_feeder: bool = False
+) -> Net:
+    """The file's ``name`` gives its format."""
+    suffix = network_suffix(name, place, content)
+    if suffix == ".m":
+        return net_from_matpower(decode(content, place, encoding), place, as_feeder=as_feeder)
+    net = (
+        net_from_excel(content, place) if suffix == ".xlsx" else net_from_json(decode(content, place, encoding), place)
+    )
+    with faults_in(place):
+        check_net(net)
+    # The replay must solve the model that was read, and in its own way.
+    options = net.user_pf_options if isinstance(net.user_pf_options, dict) else {}
+    net.user_pf_options = {key: value for key, value in options.items() if key in MODEL_OPTIONS}
     return net

@@ -1,7 +1,7 @@
 """Limits on apparent power as polygons, (1i) and (1j).
 
 The polygon lies inside the circle, so it never allows an overload. The circle's radius follows the voltage,
-since what is limited is the current.
+where what is limited is the current.
 """
 
 from dataclasses import dataclass
@@ -26,12 +26,14 @@ class Polygons:
 
     @staticmethod
     def of(grid: Grid, vm_pu: Floats) -> "Polygons":
-        """Each radius is ``rating * sqrt(vs)``, with the root expanded at ``vm_pu``."""
+        """A limit on current has the radius ``rating * sqrt(vs)``, with the root expanded at ``vm_pu``."""
         limited = grid.branches.limited_ends
         end = np.repeat(limited, SIDES)
         # Corners lie on the axes, so that purely active flow gets the whole rating.
         normal = np.tile(np.exp(-1j * np.pi * (2 * np.arange(SIDES) + 1) / SIDES), len(limited))
         bus, reach = grid.branches.near[end], grid.branches.rating_mva[end] * np.cos(np.pi / SIDES)
+        if not grid.branches.limits_current:
+            return Polygons(end, bus, normal, 0 * reach, reach)
         return Polygons(end, bus, normal, reach / (2 * vm_pu[bus]), reach * vm_pu[bus] / 2)
 
     def left_side(self, flows_mva: Complexes, vs: Floats) -> Floats:

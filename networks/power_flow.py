@@ -12,7 +12,7 @@ from scipy import sparse
 from decomposition.errors import InputError
 from decomposition.problem import Bools, Floats, Ints
 from networks.grid import Complexes, Grid
-from networks.linearization import LinearFlows, Voltages, ac_flows_mva, ac_injections_mva, decoupled, taylor
+from networks.linearization import LinearFlows, Voltages, ac_flows_mva, ac_injections_mva, taylor
 
 LARGEST_DENSE_SYSTEM = 150
 MOST_STEPS = 25
@@ -42,13 +42,13 @@ def voltage_changes(
 ) -> tuple[Floats, Floats]:
     """The changes of vs and θ that follow from changes of the injections and of the held buses' vs.
 
-    Buses lie along the last axis. The reference bus balances active power, and held buses reactive power.
+    Buses lie along the last axis. Reference buses balance active power, and held buses reactive power.
     """
     count = grid.bus_count
     buses, variables, slopes = flows.injection_slopes(grid)
     # Reactive rows pair with vs, active rows with θ. A given value's row just repeats that value.
     rows, columns = np.concatenate([buses, count + buses]), np.concatenate([variables, variables])
-    given = np.concatenate([held, np.arange(count) == grid.reference_bus])
+    given = np.concatenate([held, grid.is_reference])
     values = np.concatenate([slopes.imag, slopes.real]) * ~given[rows]
     right = np.concatenate([injection_mva.imag, injection_mva.real], axis=-1) * ~given
     if held_vs is not None:
@@ -72,7 +72,7 @@ def solve_power_flow(
     grid: Grid, injection_mva: Complexes, held: Bools, vm_pu: Floats | float, start: Voltages | None = None
 ) -> PowerFlow:
     """The AC state with these injections, and ``vm_pu`` at the held buses (the reference among them)."""
-    state = start or _start(grid, np.broadcast_to(vm_pu, held.shape)[grid.reference_bus])
+    state = start or idle_voltages(grid, np.broadcast_to(vm_pu, held.shape)[grid.reference_bus])
     state = Voltages(np.where(held, np.square(vm_pu), state.vs), state.angle_rad)
     for _ in range(MOST_STEPS):
         mismatch = injection_mva - ac_injections_mva(grid, state)
@@ -93,13 +93,13 @@ def solve_feeder_flow(
 
 
 def head_of(grid: Grid) -> Bools:
-    return np.arange(grid.bus_count) == grid.reference_bus
+    return grid.is_reference
 
 
 def setpoints_pu(grid: Grid) -> Floats:
     """The generators' voltage set points by bus, and 1 elsewhere."""
-    vm_pu = np.ones(grid.bus_count)
-    vm_pu[grid.generators.bus] = grid.generators.vm_pu
+    vm_pu, units = np.ones(grid.bus_count), grid.generators
+    vm_pu[units.bus[units.regulates]] = units.vm_pu[units.regulates]
     return vm_pu
 
 
@@ -113,12 +113,13 @@ def solve_within_reactive_limits(
 ) -> PowerFlow:
     """Generators hold ``vm_pu``, or else their reactive limit. The injections leave out their reactive power."""
     units, count = grid.generators, grid.bus_count
-    least, most = (np.bincount(units.bus, limit, count) for limit in (units.min_q_mvar, units.max_q_mvar))
-    regulated = np.isin(np.arange(count), units.bus)
+    limits = np.where(units.regulates, [units.min_q_mvar, units.max_q_mvar], units.q_mvar)
+    least, most = (np.bincount(units.bus, limit, count) for limit in limits)
+    regulated = np.isin(np.arange(count), units.bus[units.regulates])
     at_limit = np.zeros(count, dtype=int) if start is None or start.at_limit is None else start.at_limit
     voltages = start.voltages if start else None
     for attempt in itertools.count():
-        given = np.select([at_limit > 0, at_limit < 0], [most, least])
+        given = np.select([(at_limit > 0) | ~regulated, at_limit < 0], [most, least])
         flow = solve_power_flow(grid, injection_mva + 1j * given, regulated & (at_limit == 0), vm_pu, voltages)
         voltages, needed = flow.voltages, (flow.injection_mva - injection_mva).imag
         reached = np.select([needed > most + 1e-6, needed < least - 1e-6], [1, -1]) * (flow.held & ~head_of(grid))
@@ -140,17 +141,30 @@ def solve_own_flow(grid: Grid) -> PowerFlow:
 
 
 def loading(grid: Grid, voltages: Voltages, flows_mva: Complexes | None = None) -> Floats:
-    """Each branch's current over its limit, at its worse end: in AC, or for a linear model's ``flows_mva``."""
-    ends = grid.branches
+    """Each branch's share of its limit, at its worse end: in AC, or for a linear model's ``flows_mva``."""
     flows = ac_flows_mva(grid, voltages) if flows_mva is None else flows_mva
-    return (np.abs(flows) / (voltages.vm_pu[ends.near] * ends.rating_mva)).reshape(2, -1).max(axis=0)
+    return (np.abs(flows) / allowed_mva(grid, voltages)).reshape(2, -1).max(axis=0)
 
 
-def _start(grid: Grid, vm_pu: float) -> Voltages:
+def allowed_mva(grid: Grid, voltages: Voltages) -> Floats:
+    """By end."""
+    ends = grid.branches
+    return ends.rating_mva * voltages.vm_pu[ends.near] if ends.limits_current else ends.rating_mva
+
+
+def idle_voltages(grid: Grid, vm_pu: float) -> Voltages:
     """Flat, but with the angles that phase shifts give an idle network: Newton cannot cross 150 degrees."""
-    angle: Floats = np.zeros(grid.bus_count)
-    if grid.branches.shift_rad.any():
-        flows = decoupled(grid)
-        everywhere = np.ones(grid.bus_count, dtype=bool)
-        angle = voltage_changes(grid, flows, everywhere, -grid.at_buses(grid.branches.near, flows.constant))[1]
+    angle = grid.reference_angles_rad
+    if grid.branches.shift_rad.any() or angle.any():
+        # Any positive weights would do, and these exist even where a branch has no reactance.
+        weight, zero = np.abs(grid.branches.y_mutual) + 0j, np.zeros(len(grid.branches.near), dtype=complex)
+        flows = LinearFlows(
+            constant=-weight * grid.branches.shift_rad,
+            by_near=zero,
+            by_far=zero,
+            by_angle=weight,
+            vm_pu=np.ones(len(angle)),
+        )
+        entering = grid.at_buses(grid.branches.near, flows.at(grid, Voltages(0 * angle, angle)))
+        angle = angle + voltage_changes(grid, flows, np.ones(len(angle), dtype=bool), -entering)[1]
     return Voltages(np.full(grid.bus_count, vm_pu**2), angle)

@@ -1,24 +1,48 @@
 """Put a dispatch into a pandapower network, run its AC power flow, and read the limits off the result."""
 
-import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
 from decomposition.problem import Floats, Ints
-from networks.from_pandapower import Net
+from networks.edits import limit_currents
 from networks.grid import Complexes, Grid
+from networks.linearization import Voltages
+from networks.net_tables import INJECTION_SIGN, LIMITS_POWER, REGULATING, Net, column, small_labels
+from networks.readers.branches import nameplate_mva
 
 LOSS_PASSES = 3
 
 
-def set_outputs(net: Net, grid: Grid, output_mw: Floats) -> None:
-    """An external grid has no set point: it takes up what is left."""
-    for name, p_mw in zip(grid.generators.names, output_mw, strict=True):
-        table, label = name.split()
-        if table == "gen":
-            net.gen.loc[int(label), ["p_mw", "scaling"]] = [p_mw, 1.0]
+def _by_table(elements: Sequence[tuple[str, int]]) -> Iterator[tuple[str, Ints, Ints]]:
+    """Each table, the positions of its elements in the sequence, and their labels."""
+    kinds, labels = np.array([kind for kind, _ in elements]), np.array([label for _, label in elements], dtype=np.int64)
+    for kind in dict.fromkeys(kinds.tolist()):
+        yield kind, np.flatnonzero(kinds == kind), labels[kinds == kind]
+
+
+def set_outputs(net: Net, grid: Grid, output_mw: Floats, output_mvar: Floats | None = None) -> None:
+    """An external grid has no set point: it takes up what is left. Units that regulate find their own Mvar."""
+    reactive = grid.generators.q_mvar if output_mvar is None else output_mvar
+    for kind, units, labels in _by_table(grid.generators.elements):
+        if kind != "ext_grid":
+            net[kind].loc[labels, "p_mw"], net[kind].loc[labels, "scaling"] = (
+                INJECTION_SIGN[kind] * output_mw[units],
+                1.0,
+            )
+        if kind not in REGULATING:
+            net[kind].loc[labels, "q_mvar"] = INJECTION_SIGN[kind] * reactive[units]
+
+
+def set_voltages(net: Net, grid: Grid, vm_pu: Floats) -> None:
+    """The set points of the units that regulate, from voltages by bus."""
+    for kind, units, labels in _by_table(grid.generators.elements):
+        if kind in REGULATING:
+            net[kind].loc[labels, "vm_pu"] = vm_pu[grid.generators.bus[units]]
 
 
 def add_injections(net: Net, grid: Grid, buses: Ints, power_mva: Complexes, names: Sequence[str]) -> None:
@@ -26,37 +50,111 @@ def add_injections(net: Net, grid: Grid, buses: Ints, power_mva: Complexes, name
         pp.create_sgens(net, [grid.label_of[bus] for bus in buses.tolist()], power_mva.real, power_mva.imag, name=names)
 
 
-def run_ac(net: Net) -> bool:
-    """Whether the power flow converged."""
-    try:
-        # A DC start crosses phase shifts, but divides by each reactance.
-        start = "dc" if net.line.x_ohm_per_km.all() else "flat"
-        pp.runpp(net, numba=False, calculate_voltage_angles=True, init=start, max_iteration=30)
-    except pp.LoadflowNotConverged:
-        return False
-    return True
+def for_saving(net: Net, grid: Grid, voltages: Voltages) -> str:
+    """As JSON, with limits that pandapower's ``loading_percent`` measures. ``net`` is changed."""
+    limit_currents(net, grid, voltages.vm_pu)
+    return pp.to_json(net)
+
+
+def run_ac(net: Net, near: tuple[Grid, Voltages] | None = None) -> bool:
+    """Whether the power flow converged: from pandapower's own start, or else from these voltages."""
+    # A DC start crosses phase shifts, but divides by each reactance.
+    starts: list[dict[str, Any]] = [{"init": "dc" if net.line.x_ohm_per_km.all() else "flat"}]
+    if near is not None:
+        grid, voltages = near
+        buses = np.array([grid.bus_of.get(label, grid.reference_bus) for label in net.bus.index])
+        starts.append({"init_vm_pu": voltages.vm_pu[buses], "init_va_degree": np.degrees(voltages.angle_rad[buses])})
+    for start in starts:
+        try:
+            with small_labels(net), warnings.catch_warnings(action="ignore"):
+                pp.runpp(
+                    net,
+                    numba=False,
+                    calculate_voltage_angles=True,
+                    max_iteration=30,
+                    tolerance_mva=_tolerance(net),
+                    **start,
+                )
+        except (pp.LoadflowNotConverged, FloatingPointError):
+            continue
+        return True
+    return False
+
+
+def _tolerance(net: Net) -> float:
+    """pandapower's own, unless a very short line makes the rounding of the voltages miss by more."""
+    line = net.line[net.line.in_service.astype(bool)]
+    ohm = np.hypot(column(line, "r_ohm_per_km", 0.0), column(line, "x_ohm_per_km", 0.0)) * column(
+        line, "length_km", 1.0
+    )
+    admittance = net.bus.vn_kv[line.from_bus].to_numpy() ** 2 / net.sn_mva / np.where(ohm > 0, ohm, np.inf)
+    return max(1e-8, 1e-14 * admittance.max(initial=0.0))
+
+
+def run_dc(net: Net) -> None:
+    with small_labels(net), warnings.catch_warnings(action="ignore"):
+        pp.rundcpp(net, numba=False)
 
 
 def share_losses(net: Net, grid: Grid, lossless_mw: Floats) -> bool:
     """Run the AC power flow of a lossless dispatch. Generators make up the losses by the room that they have left."""
-    room_mw = np.maximum(grid.generators.max_p_mw - lossless_mw, 0.0)
+    room_mw = np.maximum(grid.generators.max_p_mw - lossless_mw, 0.0) * grid.generators.regulates
     for _ in range(LOSS_PASSES):
         if not run_ac(net):
             return False
-        losses_mw = net.res_ext_grid.p_mw.sum() + net.res_gen.p_mw.sum() - lossless_mw.sum()
+        losses_mw = outputs_mva(net, grid).real.sum() - lossless_mw.sum()
         set_outputs(net, grid, lossless_mw + room_mw * min(losses_mw / (room_mw.sum() or 1.0), 1.0))
     return run_ac(net)
 
 
+def outputs_mva(net: Net, grid: Grid) -> Complexes:
+    """What each unit feeds in."""
+    power = np.zeros(len(grid.generators), dtype=complex)
+    for kind, units, labels in _by_table(grid.generators.elements):
+        result = net[f"res_{kind}"].loc[labels]
+        power[units] = INJECTION_SIGN[kind] * (column(result, "p_mw", 0.0) + 1j * column(result, "q_mvar", 0.0))
+    return power
+
+
+def _terminals(net: Net, grid: Grid) -> Iterator[tuple[Ints, str, str, pd.DataFrame, pd.DataFrame]]:
+    """Like ends of lines, transformers and impedances: their numbers, kind and side, and their data and results."""
+    branches = grid.branches
+    for kind, places, labels in _by_table(branches.elements):
+        for end in (0, 1) if kind != "switch" else ():
+            sides = np.array([branches.sides[place][end] for place in places])
+            for side in filter(None, dict.fromkeys(sides.tolist())):
+                own = labels[sides == side]
+                yield (
+                    end * len(branches) + places[sides == side],
+                    kind,
+                    side,
+                    net[kind].loc[own],
+                    net[f"res_{kind}"].loc[own],
+                )
+
+
+def flows_mva(net: Net, grid: Grid) -> Complexes:
+    """By end; NaN at a star point or a switch."""
+    flows = np.full(len(grid.branches.near), np.nan * (1 + 1j))
+    for ends, _, side, table, result in _terminals(net, grid):
+        charging = column(table, f"charging_{side}_mvar", 0.0) * column(result, f"vm_{side}_pu", 1.0) ** 2
+        flows[ends] = column(result, f"p_{side}_mw", 0.0) + 1j * (column(result, f"q_{side}_mvar", 0.0) - charging)
+    return flows
+
+
 def loading_percent(net: Net, grid: Grid) -> Floats:
     """By branch, as a share of what it may carry; 0 where it has no rating."""
-
-    def of_limit(table: str, label: int) -> float:
-        allowed = net[table].at[label, "max_loading_percent"] if "max_loading_percent" in net[table] else math.nan
-        return net[f"res_{table}"].at[label, "loading_percent"] * (100 / allowed if allowed > 0 else 1.0)
-
-    rated = np.isfinite(grid.branches.rating_mva).reshape(2, -1).any(axis=0)
-    return np.where(rated, [of_limit(table, label) for table, label in grid.branches.elements], 0.0)
+    percent = np.zeros(len(grid.branches.near))
+    power_mva = np.abs(flows_mva(net, grid)) if net.get(LIMITS_POWER) else None
+    for ends, kind, side, table, result in _terminals(net, grid):
+        if power_mva is not None:
+            own = 100 * power_mva[ends] / nameplate_mva(net, kind, table, side).clip(min=1e-12)
+        elif kind == "trafo3w":
+            own = 100 * np.sqrt(3) * result[f"i_{side}_ka"] * table[f"vn_{side}_kv"] / table[f"sn_{side}_mva"]
+        else:
+            own = column(result, "loading_percent", 0.0)
+        percent[ends] = own * 100 / column(table, "max_loading_percent", 100.0).clip(min=1e-12)
+    return np.where(np.isfinite(grid.branches.rating_mva), percent, 0.0).reshape(2, -1).max(axis=0)
 
 
 def voltage_excess_pu(net: Net, grid: Grid) -> float:

@@ -62,6 +62,7 @@ class Sensitivities:
         low, high = buses[grid.min_vm_pu[buses] > 0], buses[np.isfinite(grid.max_vm_pu[buses])]
         polygons = Polygons.of(grid, state.vm_pu)
         used = polygons.left_side(ac_flows_mva(grid, state), state.vs)
+        reach = polygons.constant + polygons.by_vs * state.vs[polygons.bus]
         return LimitRows(
             slope=np.hstack([-self.vs[:, low], self.vs[:, high], polygons.left_side(self.flows_mva, self.vs)]).T,
             room=np.concatenate(
@@ -74,7 +75,7 @@ class Sensitivities:
             element=np.concatenate(
                 [low, grid.bus_count + high, 2 * grid.bus_count + polygons.end % len(grid.branches)]
             ),
-            per_excess=np.concatenate([2 * grid.min_vm_pu[low], 2 * grid.max_vm_pu[high], 2 * polygons.constant]),
+            per_excess=np.concatenate([2 * grid.min_vm_pu[low], 2 * grid.max_vm_pu[high], reach]),
         )
 
 
@@ -84,15 +85,35 @@ def excesses(grid: Grid, vm_pu: Floats, loading: Floats, *, except_head: bool = 
     return np.maximum(np.append(by_bus, loading - 1.0), -1.0)
 
 
+def angle_usage(grid: Grid, voltages: Voltages) -> Floats:
+    """By branch, on the scale of a loading: 1 at a limit on its angle."""
+    ends = grid.branches
+    difference = (voltages.angle_rad[ends.near] - voltages.angle_rad[ends.far])[: len(ends)]
+    return 1 + np.maximum(ends.min_angle_rad - difference, difference - ends.max_angle_rad) / _angle_scale(grid)
+
+
+def _angle_scale(grid: Grid) -> Floats:
+    limits = np.abs([grid.branches.min_angle_rad, grid.branches.max_angle_rad])
+    return np.where(np.isfinite(limits), limits, 0.0).max(axis=0).clip(min=0.01)
+
+
 def tightened(grid: Grid, margins: Floats) -> Grid:
     """The grid with its limits narrowed, in per unit of voltage or of loading, in the order of ``excesses``."""
     low, high, branch = np.split(margins, [grid.bus_count, 2 * grid.bus_count])
-    branches = replace(grid.branches, rating_mva=grid.branches.rating_mva / np.tile(1 + branch, 2))
+    ends, turn = grid.branches, branch * _angle_scale(grid)
+    branches = replace(
+        ends,
+        rating_mva=ends.rating_mva / np.tile(1 + branch, 2),
+        min_angle_rad=ends.min_angle_rad + turn,
+        max_angle_rad=ends.max_angle_rad - turn,
+    )
     return replace(grid, min_vm_pu=grid.min_vm_pu + low, max_vm_pu=grid.max_vm_pu - high, branches=branches)
 
 
 def describe_limit(grid: Grid, element: int) -> str:
     if element >= 2 * grid.bus_count:
-        return f"the rating of {grid.branches.names[element - 2 * grid.bus_count]}"
+        ends, branch = grid.branches, element - 2 * grid.bus_count
+        turns = np.isfinite([ends.min_angle_rad[branch], ends.max_angle_rad[branch]]).any()
+        return f"the rating{' or angle limit' * bool(turns)} of {ends.names[branch]}"
     side = "lower" if element < grid.bus_count else "upper"
     return f"the {side} voltage limit of bus {grid.bus_names[element % grid.bus_count]}"

@@ -10,9 +10,7 @@ from coordination.tables import Table
 from coordination.units.behaviour import Behaviour
 from coordination.units.generate import generate_units
 from coordination.units.physical import Units
-from coordination.units.table import read_units
-
-MOST_UNITS = 1_000_000
+from coordination.units.table import MOST_UNITS, read_units
 
 
 class UnitSource(Section):

@@ -10,6 +10,7 @@ from coordination.tables import Table
 from coordination.units.behaviour import Behaviour
 from coordination.units.physical import KINDS, Units
 
+MOST_UNITS = 1_000_000
 STORES, CARS, COOLERS = KINDS[:2], KINDS[1:2], KINDS[2:]
 
 
@@ -66,7 +67,7 @@ _ORDERED = [
 
 def read_units(file: InputFile, behaviour: Behaviour) -> Units:
     columns = _columns(behaviour)
-    table = Table(file, required=["unit", "kind"], optional=list(columns))
+    table = Table(file, required=["unit", "kind"], optional=list(columns), most_rows=MOST_UNITS)
     names, kinds = table.text("unit", unique=True), np.array(table.choices("kind", KINDS))
     values = {name: np.full(len(table), np.nan) for name in columns}
     for name, column in columns.items():

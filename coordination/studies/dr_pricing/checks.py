@@ -4,7 +4,6 @@ import copy
 from collections.abc import Iterator
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 
 from coordination.report import Check
@@ -12,8 +11,17 @@ from coordination.studies.dr_pricing.radius import Failure
 from coordination.studies.dr_pricing.solve import Pricing
 from coordination.words import number
 from decomposition.problem import Floats
-from networks.from_pandapower import Net
-from networks.replay import add_injections, loading_percent, set_outputs, share_losses, voltage_excess_pu
+from networks.net_tables import Net
+from networks.replay import (
+    add_injections,
+    flows_mva,
+    loading_percent,
+    outputs_mva,
+    run_dc,
+    set_outputs,
+    share_losses,
+    voltage_excess_pu,
+)
 
 MOST_AC_LOADING_PERCENT, MOST_VOLTAGE_EXCESS_PU = 101.0, 0.002
 
@@ -44,13 +52,10 @@ def replay(pricing: Pricing) -> tuple[pd.DataFrame, dict[str, Net]]:
         # A load is dropped at its own power factor.
         power = dropped_mw[buses] * grid.load_mva[buses] / grid.load_mva[buses].real
         add_injections(net, grid, buses, power, ["dropped load"] * len(buses))
-        pp.rundcpp(net)
-        at_reference = net.res_ext_grid.p_mw.sum() + net.res_gen.p_mw.sum() - output_mw.sum()
-        flows = [
-            net[f"res_{table}"].at[index, "p_from_mw" if table == "line" else "p_hv_mw"]
-            for table, index in grid.branches.elements
-        ]
-        excess_mw = (np.abs(flows)[inputs.factors.branches] - inputs.factors.rating_mw).max(initial=0.0)
+        run_dc(net)
+        at_reference = outputs_mva(net, grid).real.sum() - output_mw.sum()
+        flows_mw = np.fmax.reduce(np.abs(flows_mva(net, grid).real).reshape(2, -1))
+        excess_mw = (flows_mw[inputs.factors.branches] - inputs.factors.rating_mw).max(initial=0.0)
         in_ac = share_losses(net, grid, output_mw)
         rows.append(
             {

@@ -10,10 +10,11 @@ from coordination.tables import Table
 from decomposition.errors import InputError
 from decomposition.problem import Floats, Ints
 from decomposition.shapley.values import EXACT_UP_TO, FEWEST_PAIRS_PER_PLAYER, MOST_EXACT_PLAYERS, MOST_PLAYERS
-from networks.costs import check_costs
+from networks.costs import check_costs, uncounted_costs
 from networks.dc import ShiftFactors
-from networks.from_pandapower import Net, grid_from_pandapower
+from networks.from_pandapower import grid_from_pandapower
 from networks.grid import Grid
+from networks.net_tables import Net, some
 
 MOST_BUSES = 3000
 MOST_VALUES = 30_000_000  # coalitions times incentives
@@ -55,6 +56,10 @@ class PricingInputs:
         return sweep.max_budget_share * np.arange(1, sweep.budgets + 1) / sweep.budgets
 
     @property
+    def notes(self) -> list[str]:
+        return [*self.grid.notes, *uncounted_costs(self.grid.generators)]
+
+    @property
     def exact(self) -> bool:
         method = self.settings.shapley.method
         return method == "exact" or (method == "auto" and len(self.offers) <= EXACT_UP_TO)
@@ -67,7 +72,10 @@ def read_pricing(settings: PricingSettings) -> PricingInputs:
     net.load[["p_mw", "q_mvar"]] *= settings.grid.load_scale
     with faults_of(settings.grid.network):
         grid = grid_from_pandapower(net)
-        check_costs(grid.generators)
+        grid.require_one_reference()
+        check_costs(units := grid.generators)
+        if kinked := [units.names[unit] for unit in np.unique(units.pieces.output) if unit < len(units)]:
+            raise InputError(f"{some(kinked)}: this study takes polynomial costs, and not piecewise ones.")
         factors = ShiftFactors.of(grid)
     ramps = {name: _ramps(name, case, grid) for name, case in settings.reserve.ramps.items()}
     ramps = ramps or {UNLIMITED: np.full(len(grid.generators), np.inf)}

@@ -28,7 +28,7 @@ def describe(inputs: PricingInputs) -> str:
     return (
         f"{offers.max_mw.sum():,.1f} MW from {counted(len(offers), 'participant')} on {len(inputs.grid.bus_of):,} "
         f"buses, with {'exact' if inputs.exact else 'sampled'} shares and {cases}."
-    )
+    ) + "".join(f" {note}" for note in inputs.notes)
 
 
 def parallel_seconds(inputs: PricingInputs) -> float:
@@ -64,11 +64,12 @@ def present(inputs: PricingInputs, pricing: Pricing | Unsolved, log: IterationLo
     bound = min(dispatch.constant + purchase.bound(sweep.row_duals[shown]), cost)
     if cost - bound > PROOF * max(abs(cost), 1.0):
         trouble += f" The purchase is only proven to within {cost - bound:,.4g}; look for extreme costs or limits."
+    report = pricing_report(
+        pricing, tables, metrics, pricing_checks(pricing, replayed, tables.get("tariff")), trouble.strip()
+    )
     return Findings(
         status="infeasible" if "tariff" not in tables else "stopped" if trouble else "optimal",
-        report=pricing_report(
-            pricing, tables, metrics, pricing_checks(pricing, replayed, tables.get("tariff")), trouble.strip()
-        ),
+        report=replace(report, answer=[*report.answer, *inputs.notes]),
         objective=cost if "tariff" in tables else None,
         bound=bound if "tariff" in tables else None,
         metrics=metrics,

@@ -46,12 +46,9 @@ class FleetInputs:
 def read_fleet(settings: FleetSettings) -> FleetInputs:
     fleet, system = settings.fleet, settings.system
     profiles = read_profiles(settings.profiles, settings.horizon, also=settings.weather)
+    _check_size((fleet.count or 0) * (fleet.units is None), len(profiles))
     units = fleet.read(settings.seed, settings.behaviour)
-    count = len(units)
-    if count * len(profiles) > MOST_UNIT_INTERVALS:
-        raise InputError(
-            f"fleet: {count:,} units over {len(profiles):,} intervals exceed {MOST_UNIT_INTERVALS:,} in all."
-        )
+    _check_size(count := len(units), len(profiles))
     limits = (system.import_limit_kw, system.import_limit_kw_per_unit)
     outdoor = fleet.outdoor_profile if units.cools.any() else None
     return FleetInputs(
@@ -67,3 +64,8 @@ def read_fleet(settings: FleetSettings) -> FleetInputs:
         import_limit_kw=np.inf if limits == (None, None) else (limits[0] or 0.0) + count * (limits[1] or 0.0),
         margin=settings.risk.margin(settings.behaviour),
     )
+
+
+def _check_size(units: int, intervals: int) -> None:
+    if units * intervals > MOST_UNIT_INTERVALS:
+        raise InputError(f"fleet: {units:,} units over {intervals:,} intervals exceed {MOST_UNIT_INTERVALS:,} in all.")

@@ -11,10 +11,10 @@ from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.nets import feeder_net, transmission_net
 from coordination.studies.tso_dso.rolling import Cleared, Clearing
 from decomposition.problem import Floats
-from networks.from_pandapower import Net
 from networks.grid import Grid
+from networks.net_tables import Net
 from networks.power_flow import loading
-from networks.replay import loading_percent, run_ac, voltage_excess_pu
+from networks.replay import loading_percent, outputs_mva, run_ac, voltage_excess_pu
 
 TRANSMISSION = "transmission"
 REPLAY_COLUMNS = [
@@ -53,8 +53,7 @@ def _compare(net: Net, grid: Grid, vm_pu: Floats, loadings: Floats, reference_mw
     if not run_ac(net):
         return (math.inf,) * 5
     percent, rated = loading_percent(net, grid), np.isfinite(grid.branches.rating_mva).reshape(2, -1).any(axis=0)
-    at_reference = [label for label, bus in grid.bus_of.items() if bus == grid.reference_bus]
-    supplied = sum(net[f"res_{table}"].p_mw[net[table].bus.isin(at_reference)].sum() for table in ("ext_grid", "gen"))
+    supplied = outputs_mva(net, grid).real[grid.generators.bus == grid.reference_bus].sum()
     return (
         voltage_excess_pu(net, grid),
         percent.max(initial=0.0),

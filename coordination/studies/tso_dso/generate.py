@@ -9,8 +9,8 @@ from coordination.studies.tso_dso.market import RENEWABLES, Feeder, Offer
 from coordination.studies.tso_dso.settings import FeederOptions, MarketSettings
 from decomposition.errors import InputError
 from decomposition.problem import Floats, Ints
-from networks.from_pandapower import Net
 from networks.grid import Complexes, Grid
+from networks.net_tables import Net
 from networks.power_flow import head_of, solve_feeder_flow, solve_own_flow
 from networks.sensitivities import Sensitivities
 

@@ -16,9 +16,11 @@ from decomposition.errors import InputError
 from decomposition.problem import Floats
 from networks.costs import CostCurves
 from networks.edits import set_voltage_limits
-from networks.from_pandapower import Net, grid_from_pandapower
+from networks.from_pandapower import grid_from_pandapower
 from networks.grid import Grid
+from networks.net_tables import Net
 
+MOST_BUS_INTERVALS = 100_000_000
 OFFER_COLUMNS = ("offer", "feeder", "bus", "kind", "direction", "max_mw", "price_per_mwh")
 
 
@@ -28,15 +30,20 @@ def read_market(settings: MarketSettings) -> Market:
     net = transmission.read("transmission")
     with faults_of(transmission.network):
         grid = grid_from_pandapower(net)
+        grid.require_one_reference()
         curves = CostCurves.of(grid.generators, transmission.cost_segments)
     _check_buses(settings, grid)
 
     read_template = _template_reader()
     named = settings.feeders.named
     templates = {name: read_template(options, f"feeders.named.{name}") for name, options in named.items()}
+    count = settings.feeders.count or len(named)
+    generated_buses = (
+        read_template(settings.feeders, "feeders")[1].bus_count * (count - len(named)) if count > len(named) else 0
+    )
+    _check_size(grid.bus_count + generated_buses + sum(own.bus_count for _, own in templates.values()), len(profiles))
     offers = _read_offers(settings, {name: template[1] for name, template in templates.items()}, profiles)
     feeders = [_named_feeder(name, named[name], *templates[name], offers[name], profiles) for name in named]
-    count = settings.feeders.count or len(feeders)
     kept_load: Floats = np.ones(grid.bus_count)
     if count > len(feeders):
         template = read_template(settings.feeders, "feeders")
@@ -56,6 +63,14 @@ def read_market(settings: MarketSettings) -> Market:
     )
 
 
+def _check_size(buses: int, intervals: int) -> None:
+    if buses * intervals > MOST_BUS_INTERVALS:
+        raise InputError(
+            f"horizon: {intervals:,} intervals of {buses:,} buses, the feeders' included, "
+            f"exceed the limit of {MOST_BUS_INTERVALS:,} in all."
+        )
+
+
 def _check_buses(settings: MarketSettings, grid: Grid) -> None:
     buses = {f"feeders.named.{name}.bus": feeder.bus for name, feeder in settings.feeders.named.items()}
     buses |= {f"transmission.reserves.{name}.bus": unit.bus for name, unit in settings.transmission.reserves.items()}
@@ -70,12 +85,20 @@ def _template_reader() -> Callable[[FeederOptions, str], tuple[Net, Grid]]:
     def read(
         network: str | InputFile, ratings: InputFile | None, low: float | None, high: float | None
     ) -> tuple[Net, Grid]:
-        net = read_network(network, ratings)
+        net = read_network(network, ratings, as_feeder=True)
         set_voltage_limits(net, low, high)
+        # In a feeder only the offers are dispatched.
+        net.poly_cost, net.pwl_cost = net.poly_cost.iloc[:0], net.pwl_cost.iloc[:0]
         with faults_of(network):
             grid = grid_from_pandapower(net)
-            if extra := [name for name in grid.generators.names if name.startswith("gen")]:
-                raise InputError(f"{extra[0]}: a feeder's units cannot regulate voltage. Make it an sgen.")
+            grid.require_one_reference()
+            units = grid.generators
+            if extra := [name for name, bus in zip(units.names, units.bus, strict=True) if bus != grid.reference_bus]:
+                raise InputError(
+                    f"{extra[0]}: a feeder's units cannot regulate voltage. Make it an sgen, or its bus a PQ bus."
+                )
+            if len(units) > 1 and units.p_mw[1:].any():
+                raise InputError(f"{units.names[1]}: only the supply can regulate a feeder's head. Make it an sgen.")
         return net, grid
 
     def read_checked(options: FeederOptions, key: str) -> tuple[Net, Grid]:

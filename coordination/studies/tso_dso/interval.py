@@ -20,7 +20,7 @@ from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.settings import Scheme
 from coordination.studies.tso_dso.system_state import Schedule, SystemState, solve_system, state_before_market
 from coordination.studies.tso_dso.transmission import IntervalModel
-from coordination.studies.tso_dso.verdict import IMBALANCE_SHARE, Verdict, judge
+from coordination.studies.tso_dso.verdict import AC_MISMATCH_PU, Verdict, agreement_mva, judge
 from coordination.studies.tso_dso.window import IntervalPlan
 from decomposition.errors import InfeasibleError
 from decomposition.pool import Pool
@@ -60,18 +60,22 @@ class Interval:
         self.market, self.forecast, self.scheme, self.pool = market, forecast, scheme, pool
         self.around = replace(forecast.before, points=[response.point for response in forecast.own])
         self.watched = _sides_near_their_limit(market.grid, self.around.flow.voltages)
-        self.radius_mw = np.inf
+        self.radius_mw = self.radius_vs = np.inf
         self.margins: Floats = np.zeros(2 * market.grid.bus_count + len(market.grid.branches))
         self.specs: list[BlockSpec] = []
         self.last_resort = False
+        formulation = market.settings.transmission.formulation
+        self._to_ac = formulation == "ac"
         self._blocks: dict[BlockSpec, FeederBlock] = {}
-        self._linearize: Callable[[Grid, Voltages], LinearFlows] = decoupled
+        self._linearize: Callable[[Grid, Voltages], LinearFlows] = decoupled if formulation == "decoupled" else taylor
         self._extra_width: Floats = np.zeros(market.grid.bus_count)
         self._moves = np.zeros(len(forecast.feeders), dtype=int)
 
     def transmission_alone(self) -> IntervalModel:
         flows = self._linearize(self.market.grid, self.around.flow.voltages)
-        return IntervalModel(self.forecast.index, self.around, flows, self.watched, self.radius_mw, self.margins)
+        return IntervalModel(
+            self.forecast.index, self.around, flows, self.watched, self.radius_mw, self.margins, self.radius_vs
+        )
 
     def as_anticipated(self) -> IntervalModel:
         blocks = [
@@ -131,6 +135,12 @@ class Interval:
                 self.specs[index] = replace(spec, vs_range=(max(low - extra, 0.1), high + extra))
         return widened
 
+    def release(self) -> bool:
+        """Drop the trust region. True if there was one."""
+        held_back = min(self.radius_mw, self.radius_vs) < np.inf
+        self.radius_mw = self.radius_vs = np.inf
+        return held_back
+
     def allow_last_resort(self) -> bool:
         """Let the TSO shed and curtail in every feeder, for its own level's sake. True if it could not yet."""
         changed, self.last_resort = not self.last_resort, True
@@ -152,11 +162,14 @@ class Interval:
         if unsettled and self._linearize is taylor:
             # Successive LPs swing between vertices unless their steps shrink.
             step = float(np.abs(state.schedule.p_mw - last.schedule.p_mw).max())
-            least = IMBALANCE_SHARE * float(np.abs(state.schedule.p_mw).sum())
+            least = agreement_mva(self.market, state.schedule)
             if self.radius_mw <= least:
                 # The generators are at rest, so it is the feeders that swing.
                 self.margins = self.margins + verdict.transmission_beyond
             self.radius_mw = min(self.radius_mw, max(min(self.radius_mw, step) / 2, least * 0.9))
+            if self._to_ac and not self._is_scheduled:
+                step_vs = float(np.abs(state.flow.voltages.vs - last.flow.voltages.vs).max())
+                self.radius_vs = max(min(self.radius_vs, step_vs) / 2, AC_MISMATCH_PU)
         if not verdict.reached or (unsettled and not for_accuracy):
             # Under heavy load active power moves the voltages, which the decoupled model cannot see.
             self._linearize = taylor
@@ -164,7 +177,8 @@ class Interval:
         for index, spec in enumerate(self.specs):
             model, beyond, point = spec.model, verdict.beyond[index], state.points[index]
             wrong = beyond.any() or (for_accuracy and not verdict.accurate[index])
-            if unsettled and _near(point, last.points[index]) and not _near(point, model.around):
+            close = 0.002 if self._to_ac else 0.05
+            if unsettled and _near(point, last.points[index]) and not _near(point, model.around, close):
                 # It has come to rest away from its model, whose error in the import may be what is unsettled.
                 model = replace(model, around=point)
             elif wrong and self._moves[index] < FOLLOWED_MOVES:
@@ -214,8 +228,8 @@ class Interval:
         return list(zip(low[market.feeder_buses].tolist(), high[market.feeder_buses].tolist(), strict=True))
 
 
-def _near(point: FeederPoint, other: FeederPoint) -> bool:
-    return np.allclose(point.action_mw, other.action_mw, rtol=0.05, atol=1e-3)
+def _near(point: FeederPoint, other: FeederPoint, share: float = 0.05) -> bool:
+    return np.allclose(point.action_mw, other.action_mw, rtol=share, atol=1e-3)
 
 
 def _sides_near_their_limit(grid: Grid, voltages: Voltages) -> Ints:

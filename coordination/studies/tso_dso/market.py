@@ -9,9 +9,9 @@ from coordination.horizon import Profiles
 from coordination.studies.tso_dso.feeder import FeederInterval, Levers
 from coordination.studies.tso_dso.settings import FeederOptions, LastResort, MarketSettings
 from decomposition.problem import Floats, Ints
-from networks.costs import CostCurves
-from networks.from_pandapower import Net
+from networks.costs import CostCurves, uncounted_costs
 from networks.grid import Complexes, Grid
+from networks.net_tables import Net
 
 RENEWABLES = ("pv", "wind")
 KINDS = (*RENEWABLES, "battery", "demand")
@@ -119,6 +119,18 @@ class Market:
     def reserve_buses(self) -> Ints:
         reserves = self.settings.transmission.reserves.values()
         return np.array([self.grid.bus_of[reserve.bus] for reserve in reserves], dtype=np.int64)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was left out of the networks; for feeders that share one, once."""
+        notes = [f"Transmission grid. {note}" for note in (*self.grid.notes, *uncounted_costs(self.grid.generators))]
+        for feeder in {id(feeder.net): feeder for feeder in reversed(self.feeders)}.values():
+            angles = np.isfinite([feeder.grid.branches.min_angle_rad, feeder.grid.branches.max_angle_rad]).any()
+            notes += [
+                f"Feeder {feeder.name}. {note}"
+                for note in (*feeder.grid.notes, *["Its angle limits are not applied."] * bool(angles))
+            ]
+        return notes
 
     def load_mva(self, interval: int) -> Complexes:
         return self.grid.load_mva * self.load_factor[interval]

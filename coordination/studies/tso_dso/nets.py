@@ -8,11 +8,9 @@ import pandapower as pp
 
 from coordination.studies.tso_dso.market import RENEWABLES, Market, per_mw
 from coordination.studies.tso_dso.rolling import Cleared
-from decomposition.problem import Floats
-from networks.edits import scale_net
-from networks.from_pandapower import Net
-from networks.grid import Grid
-from networks.replay import add_injections, set_outputs
+from networks.edits import scale_net, scale_powers
+from networks.net_tables import Net
+from networks.replay import add_injections, for_saving, set_outputs, set_voltages
 
 
 def feeder_net(market: Market, cleared: Cleared, index: int) -> Net:
@@ -20,13 +18,13 @@ def feeder_net(market: Market, cleared: Cleared, index: int) -> Net:
     feeder, during, interval = market.feeders[index], cleared.forecast.feeders[index], cleared.forecast.index
     net, grid, levers = copy.deepcopy(feeder.net), feeder.grid, during.levers
     scale_net(net, feeder.options.scale)
-    _apply_factors(net, grid, feeder.load_factor[interval], feeder.generation_factor[interval])
+    scale_powers(net, grid, feeder.load_factor[interval], feeder.generation_factor[interval])
     power = levers.injection_mva * cleared.plan.feeders[index].action_mw
     power[: levers.offer_count] += [offer.max_mw[interval] * (offer.kind in RENEWABLES) for offer in feeder.offers]
     shown = np.flatnonzero(levers.is_offer | (power != 0))
     add_injections(net, grid, levers.bus[shown], power[shown], [levers.names[lever] for lever in shown])
     bus, ratio = market.feeder_buses[index], during.tap_ratio
-    net.ext_grid["vm_pu"] = ratio * cleared.after.points[index].bus_vm_pu
+    set_voltages(net, grid, np.full(grid.bus_count, ratio * cleared.after.points[index].bus_vm_pu))
     head = [label for label, place in grid.bus_of.items() if place == grid.reference_bus]
     net.bus.loc[head, ["min_vm_pu", "max_vm_pu"]] = [
         ratio * market.grid.min_vm_pu[bus],
@@ -43,11 +41,8 @@ def transmission_net(market: Market, cleared: Cleared) -> Net:
         cleared.forecast.index,
         cleared.plan.schedule,
     )
-    _apply_factors(net, grid, market.load_factor[interval], market.generation_factor[interval])
-    vm_pu = cleared.after.flow.voltages.vm_pu
-    for name, bus in zip(grid.generators.names, grid.generators.bus, strict=True):
-        table, label = name.split()
-        net[table].loc[int(label), "vm_pu"] = vm_pu[bus]
+    scale_powers(net, grid, market.load_factor[interval], market.generation_factor[interval])
+    set_voltages(net, grid, cleared.after.flow.voltages.vm_pu)
     set_outputs(net, grid, schedule.p_mw)
     reserves = list(market.settings.transmission.reserves)
     add_injections(net, grid, market.reserve_buses, schedule.reserve_mw + 0j, reserves)
@@ -64,13 +59,12 @@ def transmission_net(market: Market, cleared: Cleared) -> Net:
 def saved_nets(market: Market, cleared_intervals: Sequence[Cleared]) -> Iterator[tuple[str, str]]:
     for cleared in cleared_intervals:
         interval = cleared.forecast.index
-        yield f"transmission-{interval}", pp.to_json(transmission_net(market, cleared))
-        for index, feeder in enumerate(market.feeders):
-            yield f"feeder-{feeder.name}-{interval}", pp.to_json(feeder_net(market, cleared, index))
-
-
-def _apply_factors(net: Net, grid: Grid, load_factor: Floats, generation_factor: float) -> None:
-    by_load = np.array([load_factor[grid.bus_of[bus]] if bus in grid.bus_of else 1.0 for bus in net.load.bus])
-    net.load[["p_mw", "q_mvar"]] *= by_load[:, None]
-    for table in ("sgen", "storage"):
-        net[table][["p_mw", "q_mvar"]] *= generation_factor
+        yield (
+            f"transmission-{interval}",
+            for_saving(transmission_net(market, cleared), market.grid, cleared.after.flow.voltages),
+        )
+        for index, (feeder, point) in enumerate(zip(market.feeders, cleared.after.points, strict=True)):
+            yield (
+                f"feeder-{feeder.name}-{interval}",
+                for_saving(feeder_net(market, cleared, index), feeder.grid, point.flow.voltages),
+            )

@@ -45,7 +45,7 @@ def market_report(
         ("Violations before → after", f"{metrics['violations_before']:,} → {metrics['violations_after']:,}"),
         ("Load shed", f"{metrics['shed_mwh']:,.2f} MWh"),
     ]
-    answer = [*filter(None, [trouble]), *_answer(market, clearing, tables, metrics)]
+    answer = [*filter(None, [trouble]), *_answer(market, clearing, tables, metrics), *market.notes]
     return Report(answer=answer, figures=figures, parts=parts, checks=_checks(market, clearing, tables, metrics))
 
 

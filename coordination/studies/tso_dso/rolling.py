@@ -1,6 +1,5 @@
 """Clear the market on a rolling horizon: solve a window, bind its first interval, move on."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import count
@@ -92,6 +91,10 @@ class _Roller:
         cleared = self.clearing.cleared
         return cleared[-1].plan.schedule if cleared else self.forecast(0).before.schedule
 
+    @property
+    def to_ac(self) -> bool:
+        return self.market.settings.transmission.formulation == "ac"
+
     def bind(self, first: int) -> None:
         self.move_window(first)
         binding, exogenous = self.intervals[0], self.clearing.scheme == "exogenous"
@@ -129,7 +132,9 @@ class _Roller:
             if solution.status == "stopped":
                 break
             if not self.revise(number, state, verdict):
-                self.accept(best, verdict.fault and f"After {number} passes {verdict.fault}")
+                apart = "the AC power flow still differed from the transmission grid's model"
+                fault = verdict.fault or (apart if self.to_ac and not verdict.transmission_is_close else "")
+                self.accept(best, fault and f"After {number} passes {fault}")
                 return
         if best is None:
             raise _OutOfTimeError
@@ -208,17 +213,17 @@ class _Roller:
         if number >= self.market.settings.replay.max_passes:
             return bool(incomplete)
         for_accuracy = number < ACCURACY_PASSES
-        inaccurate = (for_accuracy and not all(verdict.accurate)) or (
-            not verdict.transmission_is_close and (number < 3 * ACCURACY_PASSES or self.plans[0].uses_last_resort)
-        )
+        insists = number < 3 * ACCURACY_PASSES or self.plans[0].uses_last_resort or self.to_ac
+        inaccurate = (for_accuracy and not all(verdict.accurate)) or (insists and not verdict.transmission_is_close)
         if not (verdict.fault or incomplete or inaccurate):
             return False
         self.intervals[0].revise(state, verdict, for_accuracy=for_accuracy)
         return True
 
     def escalate_or_give_up(self, first: int) -> None:
-        held_back, self.intervals[0].radius_mw = math.isfinite(self.intervals[0].radius_mw), math.inf
-        if not held_back and not sum(interval.allow_last_resort() for interval in self.seen_intervals()):
+        if not self.intervals[0].release() and not sum(
+            interval.allow_last_resort() for interval in self.seen_intervals()
+        ):
             raise self.no_balance(first)
 
     def no_balance(self, first: int) -> InfeasibleError:

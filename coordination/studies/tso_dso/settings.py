@@ -31,6 +31,9 @@ class Transmission(GridSource):
         None, description="Each generator's ramp limit as a share of its `max_p_mw`; none by default."
     )
     cost_segments: int = Field(5, ge=1, le=200, description="Chords that stand for a quadratic cost.")
+    formulation: Literal["decoupled", "taylor", "ac"] = Field(
+        "decoupled", description="Its linear model; `ac` repeats Taylor's until the AC power flow agrees with it."
+    )
     voltage_control: Literal["scheduled", "dispatched"] = Field(
         "scheduled", description="Whether generators hold their set points, or the TSO chooses their voltages."
     )
@@ -38,7 +41,9 @@ class Transmission(GridSource):
 
 
 class FeederOptions(Section):
-    network: Network = Field("ieee33", description="`ieee33`, or a pandapower JSON file; its `ext_grid` is the head.")
+    network: Network = Field(
+        "ieee33", description="`ieee33`, or a `.m`, `.json` or `.xlsx` file; its reference bus is the head."
+    )
     ratings: TableFile | None = Field(None, description="Table of branch ratings, before `scale`.")
     scale: float = Field(1.0, gt=0, description="Size: the same per-unit network at this many times the power.")
     load_profile: str | None = Field(None, description="Column of the profiles that multiplies the loads.")

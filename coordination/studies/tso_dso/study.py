@@ -41,7 +41,7 @@ def describe(market: Market) -> str:
         f"with {counted(len(market.feeders), 'feeder')} and {counted(offers, 'offer')}; "
         f"{counted(market.profiles.binding, 'interval')} from {market.profiles.label(0)}, "
         f"in windows of {horizon.window}."
-    )
+    ) + "".join(f" {note}" for note in market.notes)
 
 
 def parallel_seconds(market: Market) -> float:

@@ -29,7 +29,8 @@ class IntervalModel:
     """One interval as linearized: the transmission level's ``flows`` at the AC state ``around``, and the feeders.
 
     ``watched`` lists the polygon sides that are rows, and ``margins`` tighten the limits, by element of
-    ``LimitRows``. Generators stay within ``radius_mw`` of that state. Without blocks, feeders stay in it.
+    ``LimitRows``. Generators stay within ``radius_mw`` and ``radius_vs`` of that state. Without blocks, feeders stay
+    in it.
     """
 
     index: int
@@ -38,6 +39,7 @@ class IntervalModel:
     watched: Ints
     radius_mw: float
     margins: Floats
+    radius_vs: float
     blocks: Sequence[FeederBlock] = ()
 
     @property
@@ -95,18 +97,27 @@ def add_voltage_control(block: pyo.Block, market: Market, interval: IntervalMode
     """Scheduled: each generator does as in the AC state, holding its set point or else its reactive limit."""
     units, flow = market.grid.generators, interval.around.flow
     dispatched = market.settings.transmission.voltage_control == "dispatched"
-    block.moved = pyo.Var(range(len(units) * dispatched), within=pyo.NonNegativeReals)
+    regulating = np.flatnonzero(units.regulates).tolist()
+    for unit in np.flatnonzero(~units.regulates).tolist():
+        block.q_mvar[unit].fix(units.q_mvar[unit], skip_validation=True)
+    block.moved = pyo.Var(regulating * dispatched, within=pyo.NonNegativeReals)
     if dispatched:
         away = [
             MILLI * (block.vs[bus] - vm**2) for bus, vm in zip(units.bus.tolist(), units.vm_pu.tolist(), strict=True)
         ]
         block.moved_either_way = pyo.Constraint(
-            range(len(units)), (1, -1), rule=lambda _, unit, way: block.moved[unit] >= way * away[unit]
+            regulating, (1, -1), rule=lambda _, unit, way: block.moved[unit] >= way * away[unit]
         )
+        if interval.radius_vs < np.inf:
+            for bus in units.bus[regulating].tolist():
+                block.vs[bus].bounds = (
+                    flow.voltages.vs[bus] - interval.radius_vs,
+                    flow.voltages.vs[bus] + interval.radius_vs,
+                )
         return
     assert flow.at_limit is not None
     limit = np.where(flow.at_limit[units.bus] > 0, units.max_q_mvar, units.min_q_mvar)
-    for unit, bus in enumerate(units.bus.tolist()):
+    for unit, bus in zip(regulating, units.bus[regulating].tolist(), strict=True):
         if flow.held[bus]:
             block.vs[bus].fix(flow.voltages.vs[bus])
             block.q_mvar[unit].bounds = (None, None)
@@ -135,6 +146,9 @@ def add_network_limits(block: pyo.Block, market: Market, interval: IntervalModel
     block.voltage_excess = pyo.Var(free.tolist(), within=pyo.NonNegativeReals)
     builders.add_voltage_limits(block, grid, free, lambda bus: block.voltage_excess[bus] / MILLI)
     builders.add_branch_limits(block, grid, interval.flows, interval.watched, lambda branch: block.overload_mva[branch])
+    builders.add_angle_limits(
+        block, grid, lambda branch: block.overload_mva[branch] / abs(grid.branches.y_mutual[branch])
+    )
 
 
 def add_voltage_ties(block: pyo.Block, market: Market, interval: IntervalModel) -> None:

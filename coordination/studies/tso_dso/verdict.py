@@ -9,15 +9,18 @@ from coordination.studies.tso_dso.feeder import (
     model_errors,
 )
 from coordination.studies.tso_dso.market import Market
-from coordination.studies.tso_dso.system_state import SystemState
+from coordination.studies.tso_dso.system_state import Schedule, SystemState
 from coordination.studies.tso_dso.window import IntervalPlan
 from decomposition.pool import Pool
 from decomposition.problem import Floats
 from networks.grid import Grid
+from networks.linearization import ac_flows_mva
 from networks.power_flow import loading
-from networks.sensitivities import excesses
+from networks.sensitivities import angle_usage, excesses
 
-IMBALANCE_SHARE = 5e-4  # of the generation
+# How far the linear model may miss the AC state: its losses, or with "ac" any flow, as shares of the generation.
+IMBALANCE_SHARE, AC_MISMATCH_SHARE = 5e-4, 2e-5
+AC_MISMATCH_PU = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,11 @@ class Verdict:
         if any(beyond.any() for beyond in self.beyond):
             return "a feeder still broke a limit in AC"
         return "the transmission grid still broke a limit in AC" if self.transmission_beyond.any() else ""
+
+
+def agreement_mva(market: Market, schedule: Schedule) -> float:
+    share = AC_MISMATCH_SHARE if market.settings.transmission.formulation == "ac" else IMBALANCE_SHARE
+    return share * float(np.abs(schedule.p_mw).sum())
 
 
 def tolerances(market: Market, grid: Grid) -> Floats:
@@ -69,15 +77,18 @@ def judge(market: Market, models: list[FeederModel], plan: IntervalPlan, state: 
 
 def _transmission_beyond(market: Market, plan: IntervalPlan, state: SystemState) -> Floats:
     grid, voltages = market.grid, state.flow.voltages
-    excess = excesses(grid, voltages.vm_pu, loading(grid, voltages))
+    excess = excesses(grid, voltages.vm_pu, np.maximum(loading(grid, voltages), angle_usage(grid, voltages)))
     return np.where((excess <= tolerances(market, grid)) | plan.waived, 0.0, excess)
 
 
 def _transmission_is_close(market: Market, plan: IntervalPlan, state: SystemState) -> bool:
-    """The losses are nearly right, and so is every limit that the model takes to bind."""
+    """The losses are nearly right, and so is every limit that the model takes to bind. With "ac", so is all else."""
     grid, model, actual = market.grid, plan.voltages, state.flow.voltages
     expected = excesses(grid, model.vm_pu, loading(grid, model, plan.flows_mva))
     error, tolerance = excesses(grid, actual.vm_pu, loading(grid, actual)) - expected, tolerances(market, grid)
     binding = expected > -2 * tolerance
-    balanced = abs(state.imbalance_mw) <= IMBALANCE_SHARE * np.abs(plan.schedule.p_mw).sum()
+    balanced = abs(state.imbalance_mw) <= (allowed_mva := agreement_mva(market, plan.schedule))
+    if market.settings.transmission.formulation == "ac":
+        balanced &= np.abs(plan.flows_mva - ac_flows_mva(grid, actual)).max(initial=0.0) <= allowed_mva
+        balanced &= np.abs(model.vm_pu - actual.vm_pu).max() <= AC_MISMATCH_PU
     return bool(balanced and (np.abs(error) <= 3 * tolerance)[binding].all())

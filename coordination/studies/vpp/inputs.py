@@ -51,7 +51,7 @@ def read_vpp(settings: VppSettings) -> VppInputs:
         days = days_of_table(settings, source.table, len(profiles), capacity_kw)
     else:
         assert source.history is not None
-        history = read_history(source.history, settings.horizon)
+        history = read_history(source.history, settings.horizon, settings.columns.names)
         profiles = day_to_bid_for(settings, history)
         days = days_of_history(settings, history, profiles, capacity_kw)
     candidates, held_out = _split(settings, days)

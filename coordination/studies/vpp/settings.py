@@ -8,7 +8,8 @@ from coordination.horizon import DayAhead
 from coordination.schema import Section, TableFile
 from coordination.two_stage_settings import TwoStageSettings
 from coordination.units.behaviour import Behaviour
-from coordination.units.settings import MOST_UNITS, UnitRisk, UnitSource
+from coordination.units.settings import UnitRisk, UnitSource
+from coordination.units.table import MOST_UNITS
 
 MOST_SCENARIOS = 20_000
 
@@ -46,6 +47,10 @@ class Columns(Section):
 
     def at_capacity(self, series: str) -> float:
         return {"wind": self.wind_at_capacity, "pv": self.pv_at_capacity}.get(series, 1.0)
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in self.model_dump().values() if isinstance(name, str)]
 
     def renames(self, *keys: str) -> bool:
         """A column that is optional under its usual name must be there under one that the case gives."""

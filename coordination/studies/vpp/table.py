@@ -15,7 +15,7 @@ from decomposition.stochastic.problem import PROBABILITY_TOLERANCE
 
 
 def days_of_table(settings: VppSettings, file: InputFile, intervals: int, capacity_kw: Mapping[str, float]) -> Days:
-    known = [column_key(name) for name in settings.columns.model_dump().values() if isinstance(name, str)]
+    known = [column_key(name) for name in settings.columns.names]
     table = Table(file, required=["scenario", "interval"], optional=["probability", *known])
     names, rows = _rows_by_scenario(table, intervals)
 

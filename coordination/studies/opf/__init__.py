@@ -1,0 +1,1 @@
+"""The optimal power flow of one network, over one interval or many."""

@@ -1,0 +1,186 @@
+"""Read an opf case's network and profiles, and make each interval's grid."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from coordination.horizon import Profiles, read_profiles
+from coordination.network_input import faults_of
+from coordination.studies.opf.settings import OpfSettings
+from coordination.tables import column_key
+from coordination.words import did_you_mean
+from decomposition.errors import InputError
+from decomposition.problem import Floats
+from networks.costs import check_costs, uncounted_costs
+from networks.dc import dc_flows
+from networks.edits import hold_set_voltages, set_voltage_limits
+from networks.from_pandapower import grid_from_pandapower
+from networks.grid import Grid, Pieces
+from networks.intervals import Links, energy_links, ramp_links
+from networks.net_tables import INJECTION_SIGN, LIMITS_POWER, REGULATING, Net, column, in_service, some
+from networks.readers.units import is_priced
+
+MOST_BUS_INTERVALS, MOST_LINKED_BUS_INTERVALS, MOST_STORAGE_ENTRIES = 10_000_000, 300_000, 3_000_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OpfInputs:
+    """Factors are by interval; ``max_factor`` and ``price_factor`` only for the units that have one."""
+
+    settings: OpfSettings
+    profiles: Profiles
+    net: Net
+    grid: Grid
+    load_factor: Floats
+    generation_factor: Floats
+    max_factor: dict[int, Floats]
+    price_factor: dict[int, Floats]
+    links: Links | None
+    notes: list[str]
+
+    @property
+    def hours(self) -> float:
+        return self.settings.horizon.hours
+
+    @property
+    def times(self) -> list[str]:
+        """Empty where the case names no time."""
+        dated = self.settings.profiles is not None or self.settings.horizon.start is not None
+        return self.profiles.labels if dated else [""] * len(self.profiles)
+
+    def grid_at(self, interval: int) -> Grid:
+        grid, units = self.grid, self.grid.generators
+        limits, price, pieces = np.array([units.min_p_mw, units.max_p_mw]), np.ones(2 * len(units)), units.pieces
+        for unit, factor in self.max_factor.items():
+            # A load's max_p_mw is the least that it injects. Where the limits would cross, the other one gives way.
+            sign = INJECTION_SIGN[units.elements[unit][0]]
+            least, most = np.sort(sign * limits[:, unit]) * [1.0, factor[interval]]
+            limits[:, unit] = np.sort(sign * np.array([min(least, most), most]))
+        for unit, factor in self.price_factor.items():
+            price[unit] = factor[interval]
+        units = replace(
+            units,
+            min_p_mw=limits[0],
+            max_p_mw=limits[1],
+            cost=units.cost * price[: len(units), None],
+            pieces=Pieces(pieces.output, pieces.constant * price[pieces.output], pieces.price * price[pieces.output]),
+        )
+        load, generation = (
+            grid.load_mva * self.load_factor[interval],
+            grid.generation_mva * self.generation_factor[interval],
+        )
+        return replace(grid, load_mva=load, generation_mva=generation, generators=units)
+
+
+def read_opf(settings: OpfSettings) -> OpfInputs:
+    profiles = read_profiles(settings.profiles, settings.horizon)
+    load_factor = settings.load_scale * profiles.series(settings.load_profile, "load_profile")
+    generation_factor = profiles.series(settings.generation_profile, "generation_profile")
+    net = settings.read("")
+    if settings.limits is not None:
+        net[LIMITS_POWER] = settings.limits == "power"
+    set_voltage_limits(net, settings.min_vm_pu, settings.max_vm_pu)
+    hold_set_voltages(net)
+    notes = list(_fill_in_costs(net))
+    with faults_of(settings.network):
+        grid = grid_from_pandapower(net)
+        check_costs(grid.generators, bounded=False)
+        if settings.formulation == "dc":
+            dc_flows(grid)
+            notes += uncounted_costs(grid.generators)
+        elif len(crossed := np.flatnonzero(grid.min_vm_pu > grid.max_vm_pu)):
+            buses = some(grid.bus_names[bus] for bus in crossed)
+            raise InputError(
+                f"bus {buses}: no voltage keeps its limits, and those of the buses and units switched to it."
+            )
+    max_factor, price_factor, ramp_mw = _unit_settings(settings, grid, profiles)
+    return OpfInputs(
+        settings=settings,
+        profiles=profiles,
+        net=net,
+        grid=grid,
+        load_factor=load_factor,
+        generation_factor=generation_factor,
+        max_factor=max_factor,
+        price_factor=price_factor,
+        links=_links(settings, net, grid, len(profiles), ramp_mw),
+        notes=[*grid.notes, *notes],
+    )
+
+
+def _fill_in_costs(net: Net) -> Iterator[str]:
+    """As ``runopp`` does: a unit without a cost runs for free, and without any costs generation is minimised."""
+    has_costs, rows, free = bool(len(net.poly_cost) + len(net.pwl_cost)), [], []
+    for kind, sign in INJECTION_SIGN.items():
+        table = in_service(net, kind)
+        controllable = (column(table, "controllable", float(kind in REGULATING)) > 0) | (kind == "ext_grid")
+        for label in table.index[controllable & ~is_priced(net, kind, table)]:
+            rows.append({"et": kind, "element": label, "cp1_eur_per_mw": sign * (not has_costs)})
+            free.append(f"{kind} {label}")
+    if rows:
+        added = pd.DataFrame(rows).reindex(columns=net.poly_cost.columns, fill_value=0.0)
+        net.poly_cost = pd.concat([net.poly_cost, added], ignore_index=True) if len(net.poly_cost) else added
+        yield (
+            f"Without a cost, and so dispatched for free: {some(free)}."
+            if has_costs
+            else "The network has no costs, so each MWh that is dispatched costs 1, which minimises the losses."
+        )
+
+
+def _unit_settings(
+    settings: OpfSettings, grid: Grid, profiles: Profiles
+) -> tuple[dict[int, Floats], dict[int, Floats], Floats]:
+    units, max_factor, price_factor = grid.generators, {}, {}
+    ramp_mw = np.where(
+        units.regulates & (units.max_p_mw > 0),
+        (settings.ramp_share_per_hour or np.inf) * units.max_p_mw.clip(min=1e-9),
+        np.inf,
+    )
+    unit_of = {column_key(name): unit for unit, name in enumerate(units.names)}
+    for name, own in settings.units.items():
+        key = f'units."{name}"'
+        if (unit := unit_of.get(column_key(name))) is None:
+            raise InputError(f"{key}: no such unit is in service and dispatched.{did_you_mean(name, units.names)}")
+        if own.ramp_mw_per_hour is not None:
+            ramp_mw[unit] = own.ramp_mw_per_hour
+        if own.max_profile:
+            if not np.isfinite(
+                (units.max_p_mw if INJECTION_SIGN[units.elements[unit][0]] > 0 else units.min_p_mw)[unit]
+            ):
+                raise InputError(f"{key}.max_profile: the unit has no max_p_mw to multiply.")
+            max_factor[unit] = profiles.series(own.max_profile, f"{key}.max_profile")
+        if own.price_profile:
+            # A negative factor would turn a convex cost over.
+            linear = units.cost[unit, 2] == 0 and unit not in units.pieces.output
+            price_factor[unit] = profiles.series(own.price_profile, f"{key}.price_profile", signed=bool(linear))
+    return max_factor, price_factor, ramp_mw * settings.horizon.hours
+
+
+def _links(settings: OpfSettings, net: Net, grid: Grid, intervals: int, ramp_mw: Floats) -> Links | None:
+    """Ramps, and the energy of storage. One interval has neither, as in ``runopp``."""
+    units, size = grid.generators, intervals * grid.bus_count
+    stores = np.array([unit for unit, (kind, _) in enumerate(units.elements) if kind == "storage"], dtype=np.int64)
+    linked = intervals > 1 and (len(stores) > 0 or np.isfinite(ramp_mw).any())
+    if size > (most := MOST_LINKED_BUS_INTERVALS if linked else MOST_BUS_INTERVALS):
+        why = " for intervals that ramps or storage link" * bool(linked)
+        raise InputError(
+            f"horizon: {intervals:,} intervals of {grid.bus_count:,} buses exceed the limit of {most:,}{why}."
+        )
+    if not linked:
+        return None
+    if len(stores) * intervals**2 > MOST_STORAGE_ENTRIES:
+        most = int((MOST_STORAGE_ENTRIES / len(stores)) ** 0.5)
+        raise InputError(f"horizon: with {len(stores):,} storage units, the limit is {most:,} intervals.")
+    table = net.storage.loc[[units.elements[unit][1] for unit in stores]]
+    least, most_mwh = column(table, "min_e_mwh", 0.0), column(table, "max_e_mwh", np.nan)
+    start = most_mwh * column(table, "soc_percent", np.nan) / 100
+    if len(unknown := table.index[~((least <= start + 1e-9) & (start <= most_mwh + 1e-9) & np.isfinite(most_mwh))]):
+        with faults_of(settings.network):
+            raise InputError(
+                f"storage {some(unknown)}: over several intervals it needs a soc_percent that puts its energy "
+                "between min_e_mwh and max_e_mwh."
+            )
+    energy = energy_links(units, intervals, settings.horizon.hours, stores, most_mwh - start, start - least)
+    return ramp_links(units, intervals, ramp_mw) + energy

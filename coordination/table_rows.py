@@ -1,0 +1,131 @@
+"""The header and the rows of a table as text, from CSV or Excel."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta
+from itertools import chain, islice
+from typing import Any
+
+from coordination.files import InputFile
+from coordination.words import did_you_mean
+from decomposition.errors import InputError
+from decomposition.workbooks import is_workbook, open_workbook
+
+DELIMITERS = ",;\t|"
+MOST_TITLE_ROWS = 50
+MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 5_000_000, 20_000, 50_000_000
+MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_INVISIBLE = dict.fromkeys(map(ord, "\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}\N{LEFT-TO-RIGHT MARK}"))
+
+# How many of the required columns a row of cells has.
+Score = Callable[[Sequence[str]], int]
+
+
+@dataclass(frozen=True)
+class TableRows:
+    """``lines`` has each row's number in the file. A workbook has no ``delimiter``."""
+
+    place: str
+    header: list[str]
+    lines: list[int]
+    cells: list[list[str]]
+    delimiter: str = ""
+
+
+def column_key(header: str) -> str:
+    """Headers match whatever their letter case and spacing."""
+    return re.sub(r"[\s_-]+", "_", header.translate(_INVISIBLE).strip().casefold())
+
+
+def read_rows(file: InputFile, score: Score, required: int, most_rows: int = MOST_ROWS) -> TableRows:
+    """The header is the row near the top that scores best. Rows that are empty or repeat it are dropped."""
+    if is_workbook(file.content):
+        with open_workbook(file.content, file.place) as workbook:
+            name, skipped = _find_sheet(workbook, file, score, required)
+            rows = islice(_sheet_rows(workbook[name]), skipped, None)
+            return _collect(f"{file.place}, sheet {name}", rows, skipped, most_rows, "")
+    if file.sheet is not None:
+        raise InputError(f'{file.place}: is no Excel workbook, so it has no sheet "{file.sheet}".')
+    text = file.text()
+    top = text.split("\n", MOST_TITLE_ROWS + 1)[: MOST_TITLE_ROWS + 1]
+    splits = {
+        (number, delimiter): [cell.strip().strip('"') for cell in line.split(delimiter, MOST_COLUMNS)]
+        for number, line in enumerate(top)
+        for delimiter in DELIMITERS
+    }
+    skipped, delimiter = max(splits, key=lambda key: _rank(splits[key], score))
+    if text.count(delimiter) + text.count("\n") > MOST_CELLS:
+        raise InputError(f"{file.place}: has more than the limit of {MOST_CELLS:,} cells.")
+    reader = csv.reader(io.StringIO(text.split("\n", skipped)[-1]), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return _collect(
+            file.place, ([cell.strip() for cell in cells] for cells in reader), skipped, most_rows, delimiter
+        )
+    except csv.Error as error:
+        raise InputError(f"{file.place}, row {skipped + reader.line_num}: not CSV: {error}.") from None
+
+
+def _rank(cells: Sequence[str], score: Score) -> tuple[int, int]:
+    return score(cells), len(set(cells))
+
+
+def _collect(place: str, rows: Iterable[list[str]], skipped: int, most_rows: int, delimiter: str) -> TableRows:
+    rows = iter(rows)
+    header, lines, kept, size = next(rows, []), [], [], 0
+    if len(header) > MOST_COLUMNS:
+        raise InputError(f"{place}: has more than the limit of {MOST_COLUMNS:,} columns.")
+    for line, cells in enumerate(rows, start=skipped + 2):
+        if any(cells) and cells != header:
+            lines.append(line)
+            kept.append(cells)
+            size += len(cells)
+        if len(kept) > most_rows or size > MOST_CELLS:
+            limit = f"{most_rows:,} rows" if len(kept) > most_rows else f"{MOST_CELLS:,} cells"
+            raise InputError(f"{place}: has more than the limit of {limit}.")
+    return TableRows(place, header, lines, kept, delimiter)
+
+
+def _find_sheet(workbook: Any, file: InputFile, score: Score, required: int) -> tuple[str, int]:
+    """The sheet that the case names, or else the one visible sheet with all required columns; and its title rows."""
+    sheets = {sheet.title: sheet for sheet in workbook.worksheets if file.sheet or sheet.sheet_state == "visible"}
+    if file.sheet is not None:
+        named = {name: sheet for name, sheet in sheets.items() if name.casefold() == file.sheet.casefold()}
+        if not named:
+            raise InputError(f'{file.place}: has no sheet "{file.sheet}".{did_you_mean(file.sheet, sheets)}')
+        sheets = named
+    best: dict[str, tuple[tuple[int, int], int]] = {}
+    for name, sheet in sheets.items():
+        top = enumerate(chain(islice(_sheet_rows(sheet), MOST_TITLE_ROWS + 1), [[]]))
+        best[name] = max((_rank(cells, score), -number) for number, cells in top)
+    if len(fitting := [name for name, ((found, _), _) in best.items() if found == required]) > 1:
+        raise InputError(
+            f"{file.place}: the sheets {', '.join(fitting)} could each be the table. "
+            f'Name one in the case, as in "{file.name}#{fitting[0]}".'
+        )
+    name = max(best, key=lambda name: best[name][0])
+    return name, -best[name][1]
+
+
+def _sheet_rows(sheet: Any) -> Iterator[list[str]]:
+    sheet.reset_dimensions()  # some programs state a wrong size
+    for values in islice(sheet.iter_rows(values_only=True), MOST_ROWS + MOST_TITLE_ROWS):
+        cells = [_text(value) for value in values]
+        while cells and not cells[-1]:
+            cells.pop()
+        yield cells
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        text = repr(value).removesuffix(".0")
+        # A number that Excel holds as one is never in doubt.
+        return f"{text}0" if MAYBE_THOUSANDS.fullmatch(text) else text
+    if isinstance(value, datetime):
+        # Times that were filled down are a few milliseconds off.
+        return (value + timedelta(seconds=0.5)).isoformat(sep=" ", timespec="seconds")
+    if isinstance(value, time):
+        return _text(datetime.combine(date.min, value))[11:]
+    return "" if value is None else str(value).strip()

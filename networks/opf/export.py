@@ -1,0 +1,62 @@
+"""A linear optimal power flow with all its rows, named and in MW, for another solver."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from decomposition.problem import Floats, LinearProblem
+from networks.linearization import LinearFlows
+from networks.opf.linear import linear_rows, rating_sides, solve_linear_opf
+from networks.opf.model import OpfModel
+
+
+@dataclass(frozen=True, eq=False)
+class WholeProblem:
+    """``objective`` is what we find for it; None if it is infeasible."""
+
+    linear: LinearProblem
+    curvature: Floats
+    objective: float | None
+
+
+def whole_problem(model: OpfModel, flows: LinearFlows, intervals: int, hours: float) -> WholeProblem:
+    """The model's grid holds so many intervals ``as_islands``."""
+    grid, polygons = model.grid, rating_sides(model, flows)
+    rows = linear_rows(model, flows, polygons, np.arange(len(polygons.end)))
+    problem = model.problem(rows, np.zeros(model.size))
+    size = np.ones(model.size)
+    size[model.outputs], size[model.curve] = model.base_mva, model.base_cost
+    in_mw = np.concatenate(
+        [
+            np.full(len(own), 1.0 if name in ("voltage", "angle") else model.base_mva)
+            for name, own in rows.elements.items()
+        ]
+    )
+    columns = [
+        f"{kind}.{name.replace(' ', '_')}.{place * intervals // len(names)}"
+        for kind, names in (
+            ("vs", grid.bus_names),
+            ("angle", grid.bus_names),
+            ("p", grid.generators.names),
+            ("q", grid.generators.names),
+        )
+        for place, name in enumerate(names)
+    ]
+    weight = hours * model.base_cost
+    linear = replace(
+        problem,
+        cost=weight * problem.cost / size,
+        offset=weight * problem.offset,
+        matrix=sparse.csr_array(sparse.diags_array(in_mw) @ problem.matrix @ sparse.diags_array(1 / size)),
+        row_lower=in_mw * problem.row_lower,
+        row_upper=in_mw * problem.row_upper,
+        lower=size * problem.lower,
+        upper=size * problem.upper,
+        column_names=(*columns, *(f"piecewise_cost.{k}" for k in range(len(model.curve)))),
+        row_names=tuple(f"{name}.{k}" for name, own in rows.elements.items() for k in range(len(own))),
+    )
+    found = solve_linear_opf(model, flows)
+    return WholeProblem(
+        linear, weight * model.curvature / size**2, hours * found.cost_per_h if found.feasible else None
+    )

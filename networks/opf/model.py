@@ -1,0 +1,240 @@
+"""The optimal power flow on any linear flows, as arrays. Tests compare it with the Pyomo builders' statement.
+
+The variables are a step from a given point, so that a solver's relative tolerances shrink with the step. Powers are
+in units of a typical load and costs in units of a typical price, so that a village and a continent look alike.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from decomposition.problem import Bools, Floats, Ints, LinearProblem
+from networks.grid import Complexes, Grid
+from networks.intervals import Links
+from networks.linearization import LinearFlows, Voltages
+
+# What a unit without limits may give, as a multiple of all the power that the network names.
+FAR_BEYOND = 100.0
+# The price of missing each kind of row, relative to an overload. Load goes unserved only where no limit can give way.
+MISS_WEIGHTS = {"balance_p": 20.0, "balance_q": 20.0, "voltage": 20.0, "angle": 50.0, "rating": 1.0, "link": 40.0}
+
+
+@dataclass(eq=False)
+class Rows:
+    """Groups of rows by name. ``elements`` says which bus, branch, end or link each row is about."""
+
+    elements: dict[str, Ints] = field(default_factory=dict)
+    places: dict[str, slice] = field(default_factory=dict)
+    count: int = 0
+    _entries: list[tuple[Ints, Ints, Floats]] = field(default_factory=list)
+    _limits: list[Floats] = field(default_factory=list)
+
+    def add(self, name: str, elements: Ints, lower: Floats, upper: Floats, *terms: tuple[Any, ...]) -> None:
+        """A term is (columns, values) with one entry for each row, or (rows, columns, values)."""
+        size = len(elements)
+        for *rows, columns, values in terms:
+            own = rows[0] if rows else np.arange(size)
+            self._entries.append((self.count + own, columns, np.broadcast_to(values, len(columns))))
+        self._limits.append(np.array([lower, upper]))
+        self.elements[name], self.places[name] = elements, slice(self.count, self.count + size)
+        self.count += size
+
+    def problem(self, cost: Floats, lower: Floats, upper: Floats, offset: float) -> LinearProblem:
+        rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
+        row_lower, row_upper = np.hstack(self._limits)
+        used = values != 0
+        return LinearProblem(
+            cost=cost,
+            offset=offset,
+            matrix=sparse.csr_array((values[used], (rows[used], columns[used])), (self.count, len(cost))),
+            row_lower=row_lower,
+            row_upper=row_upper,
+            lower=lower,
+            upper=upper,
+            integer=np.zeros(len(cost), dtype=bool),
+        )
+
+    def prices(self, duals: Floats) -> Complexes:
+        """By bus: of active power, and as the imaginary part of reactive power."""
+        reactive = duals[self.places["balance_q"]] if "balance_q" in self.places else 0.0
+        return duals[self.places["balance_p"]] + 1j * reactive
+
+    def miss_weights(self) -> Floats:
+        """By row; 0 for those that never give way."""
+        return np.concatenate([np.full(len(rows), MISS_WEIGHTS.get(name, 0.0)) for name, rows in self.elements.items()])
+
+
+class OpfModel:
+    """Columns: ``vs`` and ``angle`` by bus, ``p`` and ``q`` by unit, and the piecewise costs.
+
+    Without ``reactive``, voltages are 1 and reactive power is left out.
+    """
+
+    def __init__(self, grid: Grid, links: Links | None = None, *, reactive: bool = True) -> None:
+        self.grid, self.links, self.reactive = grid, links, reactive
+        units, pieces = grid.generators, grid.generators.pieces
+        counted = pieces.output < len(units) * (1 + reactive)
+        self._pieces = pieces.output[counted], pieces.constant[counted], pieces.price[counted]
+        self._curved_outputs, self._curve_of = np.unique(self._pieces[0], return_inverse=True)
+        sizes = [grid.bus_count, grid.bus_count, len(units), len(units), len(self._curved_outputs)]
+        self.size = sum(sizes)
+        self.vs, self.angle, self.p, self.q, self.curve = np.split(np.arange(self.size), np.cumsum(sizes[:-1]))
+        self.outputs = np.append(self.p, self.q)
+        self.base_mva, self.far_mw = typical_sizes_mva(grid)
+        self.lower, self.upper = self._bounds()
+        terms = np.vstack([units.cost, units.q_cost * reactive])
+        self.base_price = _typical_price(terms, self._pieces[2], self.base_mva)
+        self.base_cost = self.base_price * self.base_mva
+        self.offset = float(terms[:, 0].sum()) / self.base_cost
+        self.cost, self.curvature = np.zeros(self.size), np.zeros(self.size)
+        self.cost[self.outputs], self.cost[self.curve] = terms[:, 1] / self.base_price, 1.0
+        self.curvature[self.outputs] = 2 * terms[:, 2] * self.base_mva / self.base_price
+
+    @cached_property
+    def dearest_price(self) -> float:
+        """In typical prices, and at least 1."""
+        reach = np.maximum(np.abs(self.lower), np.abs(self.upper))[self.outputs]
+        marginal = np.abs(self.cost[self.outputs]) + self.curvature[self.outputs] * np.minimum(
+            reach, self.far_mw / FAR_BEYOND / self.base_mva
+        )
+        return float(np.append(marginal, np.abs(self._pieces[2]) / self.base_price).max(initial=1.0))
+
+    @cached_property
+    def is_priced(self) -> Bools:
+        """By bus. An island in which no unit can move has no price."""
+        from scipy.sparse.csgraph import connected_components
+
+        grid, ends = self.grid, self.grid.branches
+        joined = sparse.coo_array((np.ones(len(ends.near)), (ends.near, ends.far)), (grid.bus_count, grid.bus_count))
+        island, units = connected_components(joined, directed=False)[1], grid.generators
+        return np.isin(island, island[units.bus[units.min_p_mw < units.max_p_mw]])
+
+    def _bounds(self) -> Floats:
+        grid, units, bounds = self.grid, self.grid.generators, np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
+        bounds[:, self.p] = np.clip([units.min_p_mw, units.max_p_mw], -self.far_mw, self.far_mw) / self.base_mva
+        bounds[:, self.q] = np.clip([units.min_q_mvar, units.max_q_mvar], -self.far_mw, self.far_mw) / self.base_mva
+        bounds[:, self.angle[grid.is_reference]] = grid.reference_angles_rad[grid.is_reference]
+        if not self.reactive:
+            bounds[:, self.vs], bounds[:, self.q] = 1.0, 0.0
+        return bounds
+
+    def point(self, voltages: Voltages) -> Floats:
+        """At these voltages, with the units as near their set points as their limits allow."""
+        x, units = np.zeros(self.size), self.grid.generators
+        x[self.vs], x[self.angle] = voltages.vs, voltages.angle_rad
+        x[self.outputs] = np.append(units.p_mw, units.q_mvar) / self.base_mva
+        return self.settled(x)
+
+    def settled(self, x: Floats) -> Floats:
+        """Within the bounds, and with the piecewise costs on their curves."""
+        x, (output, constant, price) = np.clip(x, self.lower, self.upper), self._pieces
+        x[self.curve] = -np.inf
+        on_line = (constant / self.base_mva + price * x[self.outputs[output]]) / self.base_price
+        np.maximum.at(x, self.curve[self._curve_of], on_line)
+        return x
+
+    def voltages(self, x: Floats) -> Voltages:
+        return Voltages(x[self.vs], x[self.angle])
+
+    def objective(self, x: Floats) -> float:
+        return self.offset + float(x @ (self.cost + self.curvature * x / 2))
+
+    def supply_mva(self, x: Floats) -> Complexes:
+        """By bus, net of its load."""
+        grid = self.grid
+        units = grid.at_buses(grid.generators.bus, self.base_mva * (x[self.p] + 1j * x[self.q]))
+        return units + grid.generation_mva - grid.load_mva
+
+    def problem(self, rows: Rows, x: Floats) -> LinearProblem:
+        """Without the costs' ``curvature``."""
+        return rows.problem(self.cost + self.curvature * x, self.lower - x, self.upper - x, self.objective(x))
+
+    def rows(self, flows: LinearFlows, x: Floats, angle_limits: Ints) -> Rows:
+        """All but the ratings, and of the limits on angles only these branches'."""
+        rows, grid = Rows(), self.grid
+        self._add_balances(rows, flows, x)
+        if self.reactive:
+            buses = np.flatnonzero((grid.min_vm_pu > 0) | (grid.max_vm_pu < np.inf))
+            room = np.square([grid.min_vm_pu, grid.max_vm_pu])[:, buses] - x[self.vs[buses]]
+            rows.add("voltage", buses, *room, (self.vs[buses], 1.0))
+        limits = np.array([grid.branches.min_angle_rad, grid.branches.max_angle_rad]) - self.differences(x)
+        self.add_angle_rows(rows, "angle", angle_limits, *limits[:, angle_limits])
+        output, constant, price = self._pieces
+        curve, power = self.curve[self._curve_of], self.outputs[output]
+        least = (constant / self.base_mva + price * x[power]) / self.base_price - x[curve]
+        rows.add("piece", output, least, least + np.inf, (curve, 1.0), (power, -price / self.base_price))
+        if self.links is not None:
+            matrix = self.links.matrix.tocoo()
+            rows.add(
+                "link", np.arange(len(self.links)), *self.link_room(x), (matrix.row, self.p[matrix.col], matrix.data)
+            )
+        return rows
+
+    def differences(self, x: Floats) -> Floats:
+        """Of the angles, by branch."""
+        ends = self.grid.branches
+        return x[self.angle[ends.near[: len(ends)]]] - x[self.angle[ends.far[: len(ends)]]]
+
+    def link_room(self, x: Floats) -> Floats:
+        if self.links is None:
+            return np.zeros((2, 0))
+        limits = np.array([self.links.lower, self.links.upper]) / self.base_mva
+        return limits - self.links.matrix @ x[self.p]
+
+    def add_angle_rows(self, rows: Rows, name: str, branches: Ints, lower: Floats, upper: Floats) -> None:
+        near, far = self.grid.branches.near[branches], self.grid.branches.far[branches]
+        rows.add(name, branches, lower, upper, (self.angle[near], 1.0), (self.angle[far], -1.0))
+
+    def flow_terms(self, flows: LinearFlows, ends: Ints, factor: Complexes) -> list[tuple[Ints, Floats]]:
+        """The slopes of ``Re(factor * flow)`` at these ends, with the flow in MVA."""
+        near, far = self.grid.branches.near[ends], self.grid.branches.far[ends]
+        by_near, by_far, by_angle = (
+            (factor * slope[ends]).real for slope in (flows.by_near, flows.by_far, flows.by_angle)
+        )
+        return [
+            (self.vs[near], by_near),
+            (self.vs[far], by_far),
+            (self.angle[near], by_angle),
+            (self.angle[far], -by_angle),
+        ]
+
+    def _add_balances(self, rows: Rows, flows: LinearFlows, x: Floats) -> None:
+        """The dual of a bus's row is its price."""
+        grid, voltages = self.grid, self.voltages(x)
+        entering = grid.at_buses(grid.branches.near, flows.at(grid, voltages)) + grid.y_shunt.conj() * voltages.vs
+        missing = (entering - self.supply_mva(x)) / self.base_mva
+        buses, columns, slopes = flows.injection_slopes(grid)
+        parts = [("balance_p", np.real, self.p), ("balance_q", np.imag, self.q)]
+        for name, part, outputs in parts[: 1 + self.reactive]:
+            terms = (buses, columns, -part(slopes) / self.base_mva), (grid.generators.bus, outputs, 1.0)
+            rows.add(name, np.arange(grid.bus_count), part(missing), part(missing), *terms)
+
+
+def softened(problem: LinearProblem, weights: Floats) -> LinearProblem:
+    """With a column by which each row of positive weight can be missed, each way."""
+    raised, lowered = (
+        np.flatnonzero((weights > 0) & np.isfinite(limit)) for limit in (problem.row_lower, problem.row_upper)
+    )
+    rows, signs = np.append(raised, lowered), np.repeat([1.0, -1.0], [len(raised), len(lowered)])
+    wider = problem.with_columns(weights[rows], np.zeros(len(rows)), np.full(len(rows), np.inf))
+    slack = sparse.csr_array((signs, (rows, problem.column_count + np.arange(len(rows)))), wider.matrix.shape)
+    return replace(wider, matrix=wider.matrix + slack)
+
+
+def typical_sizes_mva(grid: Grid) -> tuple[float, float]:
+    """A typical power, and one far beyond any that could flow."""
+    units, fixed = grid.generators, np.abs(grid.load_mva) + np.abs(grid.generation_mva) + np.abs(grid.y_shunt)
+    limits = np.abs([units.min_p_mw, units.max_p_mw])
+    limits = np.where(limits < 1e6, limits, 0.0).max(axis=0)
+    # Limits of 1e9 stand for none, and a network may have no load but what is dispatched.
+    powers = fixed[fixed > 1e-4 * limits.max(initial=0.0)] if fixed.sum() > 1e-3 * limits.sum() else limits[limits > 0]
+    typical = float(powers.mean()) if len(powers) else float(fixed.max()) or 1.0
+    return typical, FAR_BEYOND * (float(fixed.sum() + limits.sum()) or 1.0)
+
+
+def _typical_price(terms: Floats, piece_prices: Floats, base_mva: float) -> float:
+    prices = np.append(np.abs(terms[:, 1]) + 2 * terms[:, 2] * base_mva, np.abs(piece_prices))
+    return float(np.median(prices[prices > 0])) if prices.any() else 1.0

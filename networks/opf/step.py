@@ -1,0 +1,143 @@
+"""One step of the AC optimal power flow: the Taylor model at a point, solved within a trust region.
+
+A linear model has its optimum at a vertex, and the AC problem seldom does. So the step also pays for the curvature
+of the flows at the last prices, which is mostly the cost of losses. Steps then shrink by themselves.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from decomposition.conic import Cones, ConicProblem, ConicSolution, solve_conic
+from decomposition.errors import SolverError
+from decomposition.problem import Floats, Ints
+from networks.grid import Complexes
+from networks.linearization import LinearFlows, taylor
+from networks.opf.model import MISS_WEIGHTS, OpfModel, Rows, softened
+
+LOWEST_VS = 0.04
+DAMPING = 1e-7  # settles what no price and no limit decides
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StepRequest:
+    """``end_prices`` is what one more MVA into each branch end costs. Only the watched limits are in the model.
+
+    With a ``cost_weight``, limits may be missed at their ``MISS_WEIGHTS``, against that weight on the cost.
+    """
+
+    x: Floats
+    end_prices: Complexes
+    radius: float
+    watched_ends: Ints
+    watched_angles: Ints
+    cost_weight: float | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Step:
+    """All in the step's objective, in which the cost has the ``cost_weight``.
+
+    ``missed`` is the weighted sum of what the model expects to be missed. ``gain`` is what the step gains along the
+    constraints, and ``held_back`` how fast that rises with the trust region's radius. Both are 0 at a local optimum.
+    """
+
+    solution: ConicSolution
+    rows: Rows
+    change: Floats
+    missed: float
+    gain: float
+    held_back: float
+    cost_weight: float
+    end_prices: Complexes
+    rating_duals: Floats
+
+
+def take_step(model: OpfModel, request: StepRequest, deadline: float) -> Step | None:
+    """None if there is no such step, or the solver finds none."""
+    grid, x, radius, ends = model.grid, request.x, request.radius, request.watched_ends
+    flows, count = taylor(grid, model.voltages(x)), len(grid.branches)
+    rows = model.rows(flows, x, request.watched_angles)
+    model.add_angle_rows(rows, "trust", np.arange(count), np.full(count, -radius), np.full(count, radius))
+    problem = model.problem(rows, x)
+    problem.lower[model.vs], problem.upper[model.vs] = np.maximum(-radius, LOWEST_VS - x[model.vs]), radius
+    weight = 1.0 if request.cost_weight is None else request.cost_weight
+    overloads = np.empty(0, dtype=int)
+    if request.cost_weight is not None:
+        problem = softened(replace(problem, cost=weight * problem.cost), rows.miss_weights())
+        overloads = problem.column_count + np.arange(len(ends))
+        per_share = MISS_WEIGHTS["rating"] * grid.branches.rating_mva[ends] / model.base_mva
+        problem = problem.with_columns(per_share, 0 * per_share, per_share + np.inf)
+    hessian = _hessian(model, flows, request, weight, problem.column_count)
+    cones = _rating_cones(model, flows, x, ends, overloads, problem.column_count)
+    if (solution := _solve(ConicProblem(problem, hessian, cones), deadline)) is None:
+        return None
+    change, duals = solution.x[: model.size], solution.row_duals
+    end_prices = rows.prices(duals)[grid.branches.near]
+    by_cone, rating_duals = solution.cone_duals.reshape(-1, cones.size), np.zeros(2 * count)
+    on_flow = -(by_cone[:, 1] + 1j * by_cone[:, 2]) * model.base_mva / grid.branches.rating_mva[ends]
+    end_prices[ends] += on_flow
+    rating_duals[ends] = np.abs(on_flow)
+    held_back = np.abs(duals[rows.places["trust"]]).sum() + np.abs(solution.column_duals[model.vs]).sum()
+    curved = solution.x @ (hessian @ solution.x) - hessian.diagonal() @ solution.x**2 / 2
+    return Step(
+        solution=solution,
+        rows=rows,
+        change=change,
+        missed=float(problem.cost[model.size :] @ solution.x[model.size :]),
+        gain=float(curved),
+        held_back=float(held_back),
+        cost_weight=weight,
+        end_prices=end_prices,
+        rating_duals=rating_duals,
+    )
+
+
+def _solve(problem: ConicProblem, deadline: float) -> ConicSolution | None:
+    """Refining each linear solve takes 40% of Clarabel's time, and is seldom needed."""
+    best = None
+    for refined in (False, True):
+        with suppress(SolverError):
+            solution = solve_conic(problem, deadline=deadline, iterative_refinement_enable=refined)
+            best = solution if solution.status == "optimal" else best
+            if solution.precise or solution.status != "optimal":
+                break
+    return best
+
+
+def _hessian(model: OpfModel, flows: LinearFlows, request: StepRequest, weight: float, size: int) -> sparse.csc_array:
+    """The convex part of the Lagrangian's.
+
+    To second order a branch's mutual power falls by half the squared step of its angle and of its voltage ratio.
+    What is left out, the product of the angle's step and the voltage level's, cancels but for congested loops.
+    """
+    ends, count = model.grid.branches, len(model.grid.branches)
+    mutual = -1j * flows.by_angle / model.base_mva
+    curvature = weight * np.maximum(-(request.end_prices.conj() * mutual).real.reshape(2, count).sum(axis=0), 0.0)
+    near, far = ends.near[:count], ends.far[:count]
+    entries = [(np.arange(model.size), np.arange(model.size), weight * (model.curvature + DAMPING))]
+    half = 0.5 / request.x[model.vs]
+    for columns, one, other in ((model.angle, 1.0, 1.0), (model.vs, half[near], half[far])):
+        first, second = columns[near], columns[far]
+        between = (np.minimum(first, second), np.maximum(first, second), -curvature * one * other * (1 + (near == far)))
+        entries += [(first, first, curvature * one**2), (second, second, curvature * other**2), between]
+    rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+    return sparse.csc_array((values, (rows, columns)), (size, size))
+
+
+def _rating_cones(model: OpfModel, flows: LinearFlows, x: Floats, ends: Ints, overloads: Ints, width: int) -> Cones:
+    """The circle itself: ``|S| <= rating``, or for a current ``|S|² + (vs - 1)² / 4 <= (vs + 1)² / 4`` in ratings."""
+    branches = model.grid.branches
+    size, per_mva, bus = 3 + branches.limits_current, 1 / branches.rating_mva[ends], model.vs[branches.near[ends]]
+    share, first = flows.at(model.grid, model.voltages(x))[ends] * per_mva, size * np.arange(len(ends))
+    entries: list[tuple[Ints, Ints, Floats]] = [(first[: len(overloads)], overloads, np.ones(len(overloads)))]
+    for place, turn in ((1, 1.0 + 0j), (2, -1j)):
+        entries += [(first + place, *term) for term in model.flow_terms(flows, ends, turn * per_mva)]
+    constant = [np.ones(len(ends)), share.real, share.imag]
+    if branches.limits_current:
+        entries += [(first + place, bus, np.full(len(ends), 0.5)) for place in (0, 3)]
+        constant = [(x[bus] + 1) / 2, *constant[1:], (x[bus] - 1) / 2]
+    rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+    return Cones(sparse.coo_array((values, (rows, columns)), (size * len(ends), width)), np.ravel(constant, "F"), size)
