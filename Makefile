@@ -18,6 +18,7 @@ lint: .venv/installed-dev
 benchmarks: .venv/installed-dev
 	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
 	$(BIN)/python -m benchmarks.market
+	$(BIN)/python -m benchmarks.opf
 	$(BIN)/python -m benchmarks.fleet
 	$(BIN)/python -m benchmarks.vpp
 	$(BIN)/python -m benchmarks.dr_pricing

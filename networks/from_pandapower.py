@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pandapower.auxiliary import _init_runpp_options
 from pandapower.pd2ppc import _pd2ppc
-from pandapower.pypower import idx_bus
+from pandapower.pypower import idx_brch, idx_bus
 
 from decomposition.errors import InputError
 from networks.grid import Complexes, Grid
@@ -98,7 +98,9 @@ def _power_flow_case(net: Net) -> dict[str, Any]:
         case = _pd2ppc(net)[1]
     except Exception as error:  # pandapower lets any kind of error through
         raise InputError(f"pandapower cannot make a power-flow case of this network: {error}") from error
-    if not np.isfinite(case["branch"][:, :10]).all():
+    if not np.isfinite(
+        case["branch"][:, [idx_brch.BR_R, idx_brch.BR_X, idx_brch.BR_B, idx_brch.TAP, idx_brch.SHIFT]]
+    ).all():
         raise InputError("pandapower finds no finite admittance for a branch. Check the taps and the shifts.")
     return case
 

@@ -30,9 +30,15 @@ def _built_in_net(name: str) -> Net:
     net = getattr(test_systems, BUILT_IN[name])()
     reindex_buses(net, {bus: bus + 1 for bus in net.bus.index})
     net.bus["name"] = net.bus.index.astype(str)
-    if "tap_dependency_table" not in net.trafo:
-        net.trafo["tap_dependency_table"] = False  # pandapower warns about its own file without this
+    _mark_plain_taps(net)
     return net
+
+
+def _mark_plain_taps(net: Net) -> None:
+    """Without this column pandapower warns, even of its own test systems."""
+    for table in (net.trafo, net.trafo3w):
+        if "tap_dependency_table" not in table and "tap_dependent_impedance" not in table:
+            table["tap_dependency_table"] = False
 
 
 def read_net(path: str | Path) -> Net:
@@ -61,6 +67,7 @@ def net_from_file(
     )
     with faults_in(place):
         check_net(net)
+    _mark_plain_taps(net)
     # The replay must solve the model that was read, and in its own way.
     options = net.user_pf_options if isinstance(net.user_pf_options, dict) else {}
     net.user_pf_options = {key: value for key, value in options.items() if key in MODEL_OPTIONS}

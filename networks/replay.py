@@ -1,5 +1,6 @@
 """Put a dispatch into a pandapower network, run its AC power flow, and read the limits off the result."""
 
+import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -92,8 +93,14 @@ def _tolerance(net: Net) -> float:
 
 
 def run_dc(net: Net) -> None:
-    with small_labels(net), warnings.catch_warnings(action="ignore"):
-        pp.rundcpp(net, numba=False)
+    logger = logging.getLogger("pandapower.auxiliary")
+    # It advises installing numba, whatever it is told.
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        with small_labels(net), warnings.catch_warnings(action="ignore"):
+            pp.rundcpp(net)
+    finally:
+        logger.disabled = was_disabled
 
 
 def share_losses(net: Net, grid: Grid, lossless_mw: Floats) -> bool:

@@ -84,5 +84,5 @@ def read_units(file: InputFile, behaviour: Behaviour) -> Units:
         table.fault(row, "max_temp_c", "equals min_temp_c, which leaves nothing to store.")
     for row in np.flatnonzero((values["departure_hour"] - values["arrival_hour"]) % 24 == 0).tolist():
         table.fault(row, "departure_hour", "is the hour of arrival. A car that never leaves is a battery.")
-    table.raise_faults()
+    table.put_off_faults()
     return Units(name=np.array(names, dtype=object), kind=kinds, **values)

@@ -68,6 +68,7 @@ class _Search:
     cost_weight: float = 1.0
     best_x: Floats | None = None
     last_move: Floats | None = None
+    last_missed: float = math.inf
     started: float = field(default_factory=time.perf_counter)
 
     def run(self, most_iterations: int) -> Dispatch:
@@ -86,12 +87,12 @@ class _Search:
                 return self.result(
                     x, "optimal", iteration, prices=prices / step.cost_weight, rating_duals=duals / step.cost_weight
                 )
-            if self.best_x is None and self.is_stuck(step, weighted_sum(missed)):
+            if self.best_x is None and self.is_stuck(step, weighted_sum(model, missed)):
                 found = step.solution.row_duals, step.solution.column_duals, step.rating_duals
                 return self.result(
                     x, "infeasible", iteration, conflicts=find_conflicts(model, missed, step.rows, *found)
                 )
-            self.move(step, x, flows_mva, weighted_sum(missed), patient=iteration < PATIENT_ITERATIONS)
+            self.move(step, x, flows_mva, weighted_sum(model, missed), patient=iteration < PATIENT_ITERATIONS)
         return self.result(self.request.x if self.best_x is None else self.best_x, "stopped", iteration)
 
     def next_step(self) -> Step | None:
@@ -113,7 +114,10 @@ class _Search:
 
     def is_stuck(self, step: Step, missed: float) -> bool:
         """Cost hardly counts any more, and still no step misses the limits by less."""
-        settled = abs(missed - step.missed) <= 1e-4 * missed + MISS_TOLERANCE and step.gain + 1e-3 * step.held_back <= 1e-3 * missed
+        settled = (
+            abs(missed - self.last_missed) <= 1e-4 * missed + MISS_TOLERANCE
+            and step.gain + 1e-3 * step.held_back <= 1e-3 * missed
+        )
         return step.cost_weight <= self.least_weight and step.missed > MISS_TOLERANCE and settled
 
     def move(self, step: Step, x: Floats, flows_mva: Complexes, missed: float, *, patient: bool) -> None:
@@ -135,8 +139,10 @@ class _Search:
             weight = self.cost_weight = max(weight / 10, self.least_weight)
         elif weight is None and missed < 10.0:
             # So near the end the prices are true. Limits that gave way for less would undo all that was done.
-            self.cost_weight = float(np.clip(0.5 / np.abs(step.end_prices).max(initial=0.5), self.least_weight, self.cost_weight))
-        differences = model.differences(x)
+            self.cost_weight = float(
+                np.clip(0.5 / np.abs(step.end_prices).max(initial=0.5), self.least_weight, self.cost_weight)
+            )
+        differences, self.last_missed = model.differences(x), missed
         near_limit = np.minimum(differences - ends.min_angle_rad, ends.max_angle_rad - differences) < WATCHED_ANGLE_RAD
         loaded = np.abs(flows_mva) > WATCHED_LOADING * allowed_mva(model.grid, model.voltages(x))
         self.last_move, self.request = (

@@ -29,7 +29,7 @@ def whole_problem(model: OpfModel, flows: LinearFlows, intervals: int, hours: fl
     size[model.outputs], size[model.curve] = model.base_mva, model.base_cost
     in_mw = np.concatenate(
         [
-            np.full(len(own), 1.0 if name in ("voltage", "angle") else model.base_mva)
+            np.full(len(own), 1.0 if name in ("voltage", "set_point", "angle") else model.base_mva)
             for name, own in rows.elements.items()
         ]
     )

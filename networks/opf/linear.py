@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 
@@ -15,7 +16,7 @@ from decomposition.problem import Floats, Ints, LinearProblem
 from networks.linearization import LinearFlows
 from networks.opf.dispatch import Dispatch
 from networks.opf.misses import find_conflicts, misses
-from networks.opf.model import MISS_WEIGHTS, OpfModel, Rows, softened
+from networks.opf.model import OpfModel, Rows, softened
 from networks.polygon import Polygons
 from networks.power_flow import idle_voltages
 
@@ -30,7 +31,9 @@ def solve_linear_opf(model: OpfModel, flows: LinearFlows, deadline: float = math
     for iteration in count(1):
         rows = linear_rows(model, flows, polygons, watched)
         problem = model.problem(rows, origin)
-        found = _solve(_least_miss(problem, rows) if nearest else problem, model.curvature * (not nearest), deadline)
+        found = _solve(
+            _least_miss(model, problem, rows) if nearest else problem, model.curvature * (not nearest), deadline
+        )
         if found.status == "infeasible" and not nearest:
             nearest = True
             continue
@@ -51,9 +54,8 @@ def solve_linear_opf(model: OpfModel, flows: LinearFlows, deadline: float = math
     ends, duals = polygons.end[watched], found.row_duals
     rating_duals = np.bincount(ends, -duals[rows.places["rating"]], len(flows_mva)).astype(float)
     if nearest:
-        over = np.zeros(len(flows_mva))
-        np.maximum.at(over, polygons.end, (usage - 1) * room / model.base_mva)
-        missed = misses(model, x, flows_mva) | {"rating": over}
+        missed = misses(model, x, flows_mva)
+        np.maximum.at(missed["rating"], polygons.end, (usage - 1) * room / model.base_mva)
         conflicts = find_conflicts(model, missed, rows, duals, found.column_duals, rating_duals)
         return Dispatch.at(
             model, x, flows_mva, status="infeasible", feasible=False, iterations=iteration, conflicts=conflicts
@@ -95,15 +97,15 @@ def linear_rows(model: OpfModel, flows: LinearFlows, polygons: Polygons, sides: 
     return rows
 
 
-def _least_miss(problem: LinearProblem, rows: Rows) -> LinearProblem:
+def _least_miss(model: OpfModel, problem: LinearProblem, rows: Rows) -> LinearProblem:
     """All sides of one end give way together, or a flow would pay for each side that it passes."""
-    weights, ratings = rows.miss_weights(), rows.places["rating"]
+    weights, ratings = rows.weights(model.miss_weights), rows.places["rating"]
     weights[ratings] = 0.0
     problem = softened(replace(problem, cost=0 * problem.cost, offset=0.0), weights)
     ends, of_side = np.unique(rows.elements["rating"], return_inverse=True)
     places = (np.arange(rows.count)[ratings], problem.column_count + of_side)
     problem = problem.with_columns(
-        np.full(len(ends), MISS_WEIGHTS["rating"]), np.zeros(len(ends)), np.full(len(ends), np.inf)
+        np.full(len(ends), model.miss_weights["rating"]), np.zeros(len(ends)), np.full(len(ends), np.inf)
     )
     return replace(
         problem, matrix=problem.matrix - sparse.csr_array((np.ones(len(of_side)), places), problem.matrix.shape)
@@ -111,15 +113,22 @@ def _least_miss(problem: LinearProblem, rows: Rows) -> LinearProblem:
 
 
 def _solve(problem: LinearProblem, curvature: Floats, deadline: float) -> ConicSolution:
-    """HiGHS's own QP solver can cycle, so Clarabel takes quadratic costs."""
-    if curvature.any():
-        hessian = sparse.csc_array(sparse.diags_array(curvature))
-        try:
-            return solve_conic(ConicProblem(problem, hessian), tolerance=1e-9, deadline=deadline)
-        except SolverError:
-            if (linear := _solve(problem, 0 * curvature, deadline)).status == "optimal":
-                raise
-            return linear
+    """HiGHS's own QP solver can cycle, so Clarabel takes quadratic costs. Each stands in where the other fails."""
+    if not curvature.any():
+        with suppress(SolverError):
+            return _solve_by_simplex(problem, deadline)
+    hessian = sparse.csc_array(
+        sparse.diags_array(np.append(curvature, np.zeros(problem.column_count - len(curvature))))
+    )
+    try:
+        return solve_conic(ConicProblem(problem, hessian), tolerance=1e-9, deadline=deadline)
+    except SolverError:
+        if (linear := _solve_by_simplex(problem, deadline)).status == "optimal":
+            raise
+        return linear
+
+
+def _solve_by_simplex(problem: LinearProblem, deadline: float) -> ConicSolution:
     solver = Solver(problem, time_limit=max(deadline - time.time(), 0.0))
     status = solver.solve()
     return ConicSolution(

@@ -8,7 +8,7 @@ import numpy as np
 from decomposition.problem import Floats
 from networks.grid import Complexes
 from networks.net_tables import INJECTION_SIGN, some
-from networks.opf.model import MISS_WEIGHTS, OpfModel, Rows
+from networks.opf.model import OpfModel, Rows
 from networks.power_flow import allowed_mva
 
 NEGLIGIBLE_MISS = 2e-5
@@ -37,18 +37,21 @@ def misses(model: OpfModel, x: Floats, flows_mva: Complexes) -> dict[str, Floats
     grid, ends, voltages = model.grid, model.grid.branches, model.voltages(x)
     entering = grid.at_buses(ends.near, flows_mva) + grid.y_shunt.conj() * voltages.vs
     short, differences = (entering - model.supply_mva(x)) / model.base_mva, model.differences(x)
+    off_limits = (voltages.vs - np.clip(voltages.vs, grid.min_vm_pu**2, grid.max_vm_pu**2)) * model.reactive
+    held = grid.min_vm_pu == grid.max_vm_pu
     return {
         "balance_p": short.real,
         "balance_q": short.imag * model.reactive,
-        "voltage": (voltages.vs - np.clip(voltages.vs, grid.min_vm_pu**2, grid.max_vm_pu**2)) * model.reactive,
+        "voltage": off_limits * ~held,
+        "set_point": off_limits * held,
         "angle": differences - np.clip(differences, ends.min_angle_rad, ends.max_angle_rad),
         "rating": np.maximum(np.abs(flows_mva) - allowed_mva(grid, voltages), 0.0) / model.base_mva,
         "link": -np.clip(0.0, *model.link_room(x)),
     }
 
 
-def weighted_sum(missed: Mapping[str, Floats]) -> float:
-    return sum(MISS_WEIGHTS[kind] * float(np.abs(values).sum()) for kind, values in missed.items())
+def weighted_sum(model: OpfModel, missed: Mapping[str, Floats]) -> float:
+    return sum(model.miss_weights[kind] * float(np.abs(values).sum()) for kind, values in missed.items())
 
 
 def find_conflicts(
@@ -65,11 +68,15 @@ def find_conflicts(
         duals[kind] = np.bincount(rows.elements[kind], row_duals[rows.places[kind]], len(missed[kind])).astype(float)
     ranked: list[tuple[float, float, Conflict]] = []
     for kind, values in missed.items():
-        worths = duals.get(kind, 0 * values) / MISS_WEIGHTS[kind] * (not kind.startswith(BALANCE))
+        worths = (
+            duals.get(kind, 0 * values)
+            / model.miss_weights["voltage" if kind == "set_point" else kind]
+            * (not kind.startswith(BALANCE))
+        )
         for k in np.flatnonzero((np.abs(values) > NEGLIGIBLE_MISS) | (np.abs(worths) > 1e-3)).tolist():
             miss = float(values[k]) if abs(values[k]) > NEGLIGIBLE_MISS else 0.0
             conflict = _row_conflict(model, kind, k, miss, upper=(miss or -worths[k]) > 0)
-            ranked.append((MISS_WEIGHTS[kind] * abs(miss), abs(worths[k]), conflict))
+            ranked.append((model.miss_weights[kind] * abs(miss), abs(worths[k]), conflict))
     ranked += [(0.0, worth, conflict) for worth, conflict in _column_conflicts(model, column_duals)]
     telling = TELLING_SHARE * min(max((worth for miss, worth, _ in ranked if not miss), default=0.0), 1.0)
     conflicts: dict[tuple[str, str, int], Conflict] = {}
@@ -83,9 +90,9 @@ def _row_conflict(model: OpfModel, kind: str, k: int, miss: float, *, upper: boo
     grid, ends, mw = model.grid, model.grid.branches, miss * model.base_mva
     if kind.startswith(BALANCE):
         return Conflict(f"bus {grid.bus_names[k]}", BALANCE, 0.0, mw, "MW" if kind == "balance_p" else "Mvar", k)
-    if kind == "voltage":
+    if kind in ("voltage", "set_point"):
         limit, name = (grid.max_vm_pu[k], "upper") if upper else (grid.min_vm_pu[k], "lower")
-        name = "voltage set point" if grid.min_vm_pu[k] == grid.max_vm_pu[k] else f"{name} voltage limit"
+        name = "voltage set point" if kind == "set_point" else f"{name} voltage limit"
         return Conflict(f"bus {grid.bus_names[k]}", name, limit, abs(max(limit**2 + miss, 0.0) ** 0.5 - limit), "pu", k)
     if kind == "link":
         assert model.links is not None
@@ -134,7 +141,9 @@ def describe_conflicts(conflicts: Sequence[Conflict], most: int = 4) -> str:
         for c in beyond[:most]
     ]
     parts += [f"{len(beyond) - most:,} more limits are passed"] * (len(beyond) > most)
-    held = [f"the {c.limit} of {c.element} ({_amount(c.value, c.unit)})" for c in conflicts if not c.excess]
+    held = dict.fromkeys(
+        f"the {c.limit} of {c.element} ({_amount(c.value, c.unit)})" for c in conflicts if not c.excess
+    )
     return f"At best, {'; '.join(parts)}." + (f" In the way: {some(held, most)}." if held else "")
 
 

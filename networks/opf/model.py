@@ -4,6 +4,7 @@ The variables are a step from a given point, so that a solver's relative toleran
 in units of a typical load and costs in units of a typical price, so that a village and a continent look alike.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -19,7 +20,15 @@ from networks.linearization import LinearFlows, Voltages
 # What a unit without limits may give, as a multiple of all the power that the network names.
 FAR_BEYOND = 100.0
 # The price of missing each kind of row, relative to an overload. Load goes unserved only where no limit can give way.
-MISS_WEIGHTS = {"balance_p": 20.0, "balance_q": 20.0, "voltage": 20.0, "angle": 50.0, "rating": 1.0, "link": 40.0}
+MISS_WEIGHTS = {
+    "balance_p": 20.0,
+    "balance_q": 20.0,
+    "voltage": 20.0,
+    "set_point": 2000.0,
+    "angle": 50.0,
+    "rating": 1.0,
+    "link": 40.0,
+}
 
 
 @dataclass(eq=False)
@@ -62,9 +71,9 @@ class Rows:
         reactive = duals[self.places["balance_q"]] if "balance_q" in self.places else 0.0
         return duals[self.places["balance_p"]] + 1j * reactive
 
-    def miss_weights(self) -> Floats:
+    def weights(self, by_kind: Mapping[str, float]) -> Floats:
         """By row; 0 for those that never give way."""
-        return np.concatenate([np.full(len(rows), MISS_WEIGHTS.get(name, 0.0)) for name, rows in self.elements.items()])
+        return np.concatenate([np.full(len(rows), by_kind.get(name, 0.0)) for name, rows in self.elements.items()])
 
 
 class OpfModel:
@@ -103,14 +112,29 @@ class OpfModel:
         return float(np.append(marginal, np.abs(self._pieces[2]) / self.base_price).max(initial=1.0))
 
     @cached_property
-    def is_priced(self) -> Bools:
-        """By bus. An island in which no unit can move has no price."""
+    def island(self) -> Ints:
+        """By bus."""
         from scipy.sparse.csgraph import connected_components
 
-        grid, ends = self.grid, self.grid.branches
-        joined = sparse.coo_array((np.ones(len(ends.near)), (ends.near, ends.far)), (grid.bus_count, grid.bus_count))
-        island, units = connected_components(joined, directed=False)[1], grid.generators
-        return np.isin(island, island[units.bus[units.min_p_mw < units.max_p_mw]])
+        count, ends = self.grid.bus_count, self.grid.branches
+        return connected_components(sparse.coo_array((np.ones(len(ends.near)), (ends.near, ends.far)), (count, count)))[
+            1
+        ]
+
+    @cached_property
+    def is_priced(self) -> Bools:
+        """By bus. An island in which no unit can move has no price."""
+        units = self.grid.generators
+        return np.isin(self.island, self.island[units.bus[units.min_p_mw < units.max_p_mw]])
+
+    @cached_property
+    def miss_weights(self) -> dict[str, float]:
+        """Where the units plainly cannot meet the demand, bending limits to change the losses would only blur that."""
+        grid, units, count = self.grid, self.grid.generators, self.island.max() + 1
+        demand = np.bincount(self.island, (grid.load_mva - grid.generation_mva + grid.y_shunt).real, count)
+        least, most = (np.bincount(self.island[units.bus], limit, count) for limit in (units.min_p_mw, units.max_p_mw))
+        apart = (demand > most) | (least > demand + 0.2 * np.abs(demand))
+        return MISS_WEIGHTS | ({"balance_p": MISS_WEIGHTS["rating"] / 2} if apart.any() else {})
 
     def _bounds(self) -> Floats:
         grid, units, bounds = self.grid, self.grid.generators, np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
@@ -157,9 +181,10 @@ class OpfModel:
         rows, grid = Rows(), self.grid
         self._add_balances(rows, flows, x)
         if self.reactive:
-            buses = np.flatnonzero((grid.min_vm_pu > 0) | (grid.max_vm_pu < np.inf))
-            room = np.square([grid.min_vm_pu, grid.max_vm_pu])[:, buses] - x[self.vs[buses]]
-            rows.add("voltage", buses, *room, (self.vs[buses], 1.0))
+            limited, held = (grid.min_vm_pu > 0) | (grid.max_vm_pu < np.inf), grid.min_vm_pu == grid.max_vm_pu
+            for name, buses in (("voltage", np.flatnonzero(limited & ~held)), ("set_point", np.flatnonzero(held))):
+                room = np.square([grid.min_vm_pu, grid.max_vm_pu])[:, buses] - x[self.vs[buses]]
+                rows.add(name, buses, *room, (self.vs[buses], 1.0))
         limits = np.array([grid.branches.min_angle_rad, grid.branches.max_angle_rad]) - self.differences(x)
         self.add_angle_rows(rows, "angle", angle_limits, *limits[:, angle_limits])
         output, constant, price = self._pieces
@@ -219,7 +244,10 @@ def softened(problem: LinearProblem, weights: Floats) -> LinearProblem:
         np.flatnonzero((weights > 0) & np.isfinite(limit)) for limit in (problem.row_lower, problem.row_upper)
     )
     rows, signs = np.append(raised, lowered), np.repeat([1.0, -1.0], [len(raised), len(lowered)])
-    wider = problem.with_columns(weights[rows], np.zeros(len(rows)), np.full(len(rows), np.inf))
+    # Of equal misses, a lack of power is easier to understand than an excess.
+    wider = problem.with_columns(
+        weights[rows] * (1 + 1e-3 * (signs < 0)), np.zeros(len(rows)), np.full(len(rows), np.inf)
+    )
     slack = sparse.csr_array((signs, (rows, problem.column_count + np.arange(len(rows)))), wider.matrix.shape)
     return replace(wider, matrix=wider.matrix + slack)
 

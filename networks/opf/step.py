@@ -15,7 +15,7 @@ from decomposition.errors import SolverError
 from decomposition.problem import Floats, Ints
 from networks.grid import Complexes
 from networks.linearization import LinearFlows, taylor
-from networks.opf.model import MISS_WEIGHTS, OpfModel, Rows, softened
+from networks.opf.model import OpfModel, Rows, softened
 
 LOWEST_VS = 0.04
 DAMPING = 1e-7  # settles what no price and no limit decides
@@ -25,7 +25,7 @@ DAMPING = 1e-7  # settles what no price and no limit decides
 class StepRequest:
     """``end_prices`` is what one more MVA into each branch end costs. Only the watched limits are in the model.
 
-    With a ``cost_weight``, limits may be missed at their ``MISS_WEIGHTS``, against that weight on the cost.
+    With a ``cost_weight``, limits may be missed at the model's ``miss_weights``, against that weight on the cost.
     """
 
     x: Floats
@@ -66,9 +66,9 @@ def take_step(model: OpfModel, request: StepRequest, deadline: float) -> Step | 
     weight = 1.0 if request.cost_weight is None else request.cost_weight
     overloads = np.empty(0, dtype=int)
     if request.cost_weight is not None:
-        problem = softened(replace(problem, cost=weight * problem.cost), rows.miss_weights())
+        problem = softened(replace(problem, cost=weight * problem.cost), rows.weights(model.miss_weights))
         overloads = problem.column_count + np.arange(len(ends))
-        per_share = MISS_WEIGHTS["rating"] * grid.branches.rating_mva[ends] / model.base_mva
+        per_share = model.miss_weights["rating"] * grid.branches.rating_mva[ends] / model.base_mva
         problem = problem.with_columns(per_share, 0 * per_share, per_share + np.inf)
     hessian = _hessian(model, flows, request, weight, problem.column_count)
     cones = _rating_cones(model, flows, x, ends, overloads, problem.column_count)
@@ -80,7 +80,8 @@ def take_step(model: OpfModel, request: StepRequest, deadline: float) -> Step | 
     on_flow = -(by_cone[:, 1] + 1j * by_cone[:, 2]) * model.base_mva / grid.branches.rating_mva[ends]
     end_prices[ends] += on_flow
     rating_duals[ends] = np.abs(on_flow)
-    held_back = np.abs(duals[rows.places["trust"]]).sum() + np.abs(solution.column_duals[model.vs]).sum()
+    on_vs, at_floor = solution.column_duals[model.vs], problem.lower[model.vs] > -radius
+    held_back = np.abs(duals[rows.places["trust"]]).sum() + np.abs(on_vs[~at_floor | (on_vs < 0)]).sum()
     curved = solution.x @ (hessian @ solution.x) - hessian.diagonal() @ solution.x**2 / 2
     return Step(
         solution=solution,

@@ -11,14 +11,15 @@ import pandas as pd
 
 from decomposition.problem import Bools
 from networks.net_tables import LIMITS_POWER, NO_LIMIT_MVA, READER_NOTES, Net, some
+from networks.readers.empty import empty_net
 from networks.readers.matpower_tables import ISOLATED, PQ, REFERENCE, CaseTables, read_tables
 
 
 def net_from_matpower(text: str, place: str, *, as_feeder: bool = False) -> Net:
     """In a feeder, a generator at a PQ bus becomes a static one, as in MATPOWER's power flow."""
     case = read_tables(text, place)
-    net = pp.create_empty_network(sn_mva=case.base_mva)
-    net[LIMITS_POWER] = True
+    net = empty_net()
+    net.sn_mva, net[LIMITS_POWER] = case.base_mva, True
     bus = case.bus
     pp.create_buses(
         net,

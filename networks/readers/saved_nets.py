@@ -17,6 +17,7 @@ from pandapower.io_utils import from_dict_of_dfs
 from decomposition.errors import InputError
 from decomposition.workbooks import open_workbook
 from networks.net_tables import READER_NOTES, Net, some
+from networks.readers.empty import empty_net
 
 # No study reads these, and they are large or hold objects of the user's own classes.
 _SKIPPED = re.compile(r"controller|output_writer|protection|profiles|\w+_profiles|res_\w+")
@@ -42,7 +43,7 @@ def net_from_json(text: str, place: str) -> Net:
         skipped = {name: tables.pop(name) for name in list(tables) if _SKIPPED.fullmatch(name)}
         _refuse_code(saved, place)
         controllers = json.loads(skipped["controller"]["_object"]).get("index") if "controller" in skipped else []
-        net = pp.from_json_string(json.dumps(saved), convert=True)
+        net = pp.from_json_string(json.dumps(saved), convert=True, empty_dict_like_object=empty_net())
     except InputError:
         raise
     except Exception as error:  # pandapower's decoder lets any kind of error through
@@ -72,7 +73,7 @@ def net_from_excel(content: bytes, place: str) -> Net:
                 if key == "points":
                     sheet[key] = cells
         _check_cells(sheets, place)
-        net = from_dict_of_dfs(sheets)
+        net = from_dict_of_dfs(sheets, empty_net())
         convert_format(net)
     except InputError:
         raise

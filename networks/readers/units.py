@@ -53,14 +53,15 @@ def read_units(net: Net, bus_of: Mapping[int, int]) -> Generators:
         for key in ("p_mw", "q_mvar")
         for limits in [np.array([joined(f"min_{key}", -np.inf), joined(f"max_{key}", np.inf)])]
     )
+    regulates = np.isin(kinds, REGULATING)
     cost, q_cost, pieces = _costs(net, elements, sign)
     return Generators(
         names=tuple(f"{kind} {label}" for kind, label in elements),
         elements=elements,
         bus=np.array([bus_of[label] for table in tables.values() for label in table.bus], dtype=np.int64),
-        regulates=np.isin(kinds, REGULATING),
-        p_mw=given.real,
-        q_mvar=given.imag,
+        regulates=regulates,
+        p_mw=np.where(regulates, given.real, np.clip(given.real, *p_limits)),
+        q_mvar=np.clip(given.imag, *q_limits),
         vm_pu=joined("vm_pu", 1.0),
         min_p_mw=np.where(fixed, given.real, p_limits[0]),
         max_p_mw=np.where(fixed, given.real, p_limits[1]),

@@ -1,13 +1,16 @@
 import contextlib
-from datetime import datetime
+import io
+import re
+from datetime import datetime, timedelta
 
+import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from coordination import InputError
-from coordination.files import InputFile
+from coordination.files import Habits, InputFile
 from coordination.horizon import RollingHorizon, read_profiles
 from coordination.tables import Table
 
@@ -60,7 +63,10 @@ def test_tables_as_people_save_them_give_the_clean_result(content):
         ("name,p_mw\n", "has a header but no rows"),
         ("name,p_mw\nГума,1\n".encode("cp1251"), "line 2: neither UTF-8 nor Western"),  # noqa: RUF001
         ("name,p_mw\nLaë,1\n".encode() + b"\xe9,2\n", "line 2: neither UTF-8 nor Western"),
-        (b"PK\x03\x04\x00\x00", "not a text file"),
+        (b"PK\x03\x04\x00\x00", "not an Excel workbook"),
+        (b"\xd0\xcf\x11\xe0\x00", "save it as a plain .xlsx"),
+        (b"%PDF\x00\x00", "not a text file"),
+        ("name,p_mw\na,1e20\n", "beyond the limit"),
     ],
 )
 def test_faults_name_file_row_and_column(content, message):
@@ -84,7 +90,13 @@ def profiles(times, **horizon):
 
 
 @pytest.mark.parametrize(
-    "form", ["%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%SZ", "%d.%m.%Y %H:%M", "%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M %p"]
+    "form",
+    [
+        *("%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S.000", "%Y/%m/%d %H:%M", "%Y%m%dT%H%M"),
+        *("%d.%m.%Y %H:%M", "%d.%m.%y %H.%M", "%d/%m/%Y %H:%M", "%d-%m-%Y %H:%M:%S", "%m/%d/%Y %I:%M %p"),
+        *("%-m/%-d/%y %-H:%M", "%m/%d/%Y %-I%p", "%d-%b-%Y %H:%M", "%d %B %Y %H:%M", '"%a, %b %d, %Y %H:%M"'),
+        *("%Y-%m-%d %H:%M UTC", "%d.%m.%Y %H:%M CEST", "%d/%m/%Y %H:%M +02:00", "%d.%m.%Y %H:%M - %d.%m.%Y %H:59"),
+    ],
 )
 def test_spellings_of_times(form):
     series = profiles(
@@ -126,3 +138,82 @@ def test_clock_change_needs_offsets():
 def test_faults_in_times(times, horizon, message):
     with pytest.raises(InputError, match=message):
         profiles(times, **horizon)
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [("1,234.5", 1234.5), ("1.234,5", 1234.5), ("1 234,5", 1234.5), ("1'234", 1234), ("1.234.567", 1234567)],
+)
+def test_grouped_numbers_that_leave_no_doubt(cell, value):
+    assert read(f"name;p_mw\na;{cell}\n") == {"a": value}
+
+
+def test_the_case_can_settle_what_a_file_leaves_open():
+    content = "time;нагрузка\n03/04/2025 00:00;1,234\n".encode("cp1251")
+    series = read_profiles(InputFile("t", "t", content, None, Habits("cp1251", "month-first", ",")), RollingHorizon())
+    assert (series.times, series.series("Нагрузка", "").tolist()) == ([datetime(2025, 3, 4)], [1.234])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Time UTC,load\n2024-07-01 10:00,7\n",
+        "timestamp,load\n2024-07-01 12:00,7\n",
+        "date,time,load\n01.07.2024,12:00,7\n",
+        "time,load\n2024-07-01 06:00 EDT,7\n",
+        "time,load\n1 Jul 2024 05:00 UTC-5,7\n",
+    ],
+)
+def test_names_and_zones_of_the_time_column(content):
+    series = read_profiles(file(content), RollingHorizon(time_zone="Europe/Berlin"))
+    assert (series.labels, series.names) == (["2024-07-01 12:00+02:00"], ["load"])
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(saved := io.BytesIO())
+    return saved.getvalue()
+
+
+def test_workbook_with_title_rows_remarks_and_other_sheets():
+    rows = [["Units, May"], [], [None, " P MW", "Name"], [None, 1.234, "Mühle"], [], [None, "2,5", 7, None, "check"]]
+    assert read(workbook(Notes=[["name", "to be checked"]], Units=rows)) == {"Mühle": 1.234, "7": 2.5}
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ([["a", 2.5], ["b", "1,234"]], 'sheet S, row 3, column p_mw: "1,234" is ambiguous'),
+        ([["a", "=1+1"]], "sheet S, row 2, column p_mw: is empty"),
+        ([["a", datetime(2024, 5, 1)]], '"2024-05-01 00:00:00" is not a number'),
+    ],
+)
+def test_faults_in_a_workbook_name_the_sheet(rows, message):
+    with pytest.raises(InputError, match=message):
+        read(workbook(S=[["name", "p_mw"], *rows]))
+
+
+def test_of_two_fitting_sheets_the_case_names_one(tmp_path):
+    (path := tmp_path / "b.xlsx").write_bytes(workbook(May=[["name"], ["a"]], June=[["name"], ["b"]]))
+    with pytest.raises(InputError, match=r'the sheets May, June could each be the table.*"b.xlsx#May"'):
+        Table(InputFile.read(path), ["name"])
+    assert Table(InputFile.read(tmp_path / "b.xlsx#june"), ["name"]).text("name") == ["b"]
+
+
+def test_times_that_were_filled_down_in_a_workbook():
+    rows = [[datetime(2024, 5, 1) + hour * timedelta(seconds=3599.997), hour] for hour in range(4)]
+    series = read_profiles(file(workbook(S=[["Time", "load"], *rows])), RollingHorizon(start="2024-05-01T02:00"))
+    assert series.series("load", "").tolist() == [2]
+
+
+def test_every_fault_in_the_times_is_listed():
+    with pytest.raises(InputError) as error:
+        profiles(["2025-01-01 00:00", "soon", "2025-01-01 02:00", "2025-01-01 24:00", "2025-01-01 04:00Z"])
+    assert re.findall(r"row (\d)", str(error.value)) == ["3", "5", "6"]
+    with pytest.raises(InputError, match=r"row 4.*so 2 rows before it are missing.\n.*row 5.*must rise"):
+        profiles([f"2025-01-01 {hour}:00" for hour in (10, 11, 14, 14, 15)])

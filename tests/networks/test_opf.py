@@ -1,28 +1,20 @@
 from dataclasses import replace
 
 import numpy as np
-import pandapower as pp
 import pyomo.environ as pyo
 import pytest
 
 from decomposition import compile_model
 from decomposition.errors import InfeasibleError, InputError
 from decomposition.highs import Solver
-from networks import builders, grid_from_pandapower, solve_opf
+from networks import builders, grid_from_pandapower, read_net, solve_opf
 from networks.linearization import taylor
 from networks.nets import built_in_net
+from networks.opf.solve import linear_flows
 from networks.power_flow import solve_feeder_flow
 from networks.sensitivities import Sensitivities
-
-
-def two_buses(base_mva=1.0, rating_mva=5.0, local_mw=20.0):
-    net = pp.create_empty_network(sn_mva=base_mva)
-    cheap, dear = pp.create_buses(net, 2, 110.0, index=[400, 7], min_vm_pu=0.9, max_vm_pu=1.0)
-    pp.create_line_from_parameters(net, cheap, dear, 1, 0.0, 10.0, 0.0, rating_mva / (110 * np.sqrt(3)))
-    pp.create_poly_cost(net, pp.create_ext_grid(net, cheap, min_p_mw=0, max_p_mw=50), "ext_grid", 10)
-    pp.create_poly_cost(net, pp.create_gen(net, dear, 0, min_p_mw=0, max_p_mw=local_mw, controllable=True), "gen", 50)
-    pp.create_load(net, dear, 10.0)
-    return net
+from tests.networks.pyomo_opf import pyomo_cost
+from tests.networks.small_nets import pglib, two_buses
 
 
 @pytest.mark.parametrize("base_mva", [1.0, 100.0])
@@ -32,8 +24,20 @@ def test_congested_prices_do_not_depend_on_the_base(base_mva):
     assert solution.cost_per_h == pytest.approx(5 * 10 + 5 * 50)
 
 
+@pytest.mark.parametrize("formulation", ["decoupled", "taylor"])
+@pytest.mark.parametrize("name", ["case5_pjm", "case30_as__api", "case24_ieee_rts__sad", "ieee39"])
+def test_arrays_equal_the_pyomo_statement(name, formulation):
+    grid = grid_from_pandapower(built_in_net(name) if name == "ieee39" else read_net(pglib(name)))
+    expected = pyomo_cost(grid, linear_flows(grid, formulation), 7)
+    if np.isinf(expected):
+        with pytest.raises(InfeasibleError):
+            solve_opf(grid, formulation, cost_segments=7)
+    else:
+        assert solve_opf(grid, formulation, cost_segments=7).cost_per_h == pytest.approx(expected, rel=1e-7)
+
+
 def test_unservable_load_is_infeasible():
-    with pytest.raises(InfeasibleError):
+    with pytest.raises(InfeasibleError, match="line 400-7 passes its rating of 5 MVA by 4 MVA"):
         solve_opf(grid_from_pandapower(two_buses(local_mw=1.0)))
 
 

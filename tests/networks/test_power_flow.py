@@ -89,13 +89,12 @@ def test_a_rating_changes_the_limit_and_not_the_physics():
     [
         (lambda net: pp.create_ward(net, 3, 1, 1, 1, 1), "ward 0: this kind of element is not modelled"),
         (lambda net: pp.create_load(net, 3, 1, const_z_p_percent=50), "load 32: voltage-dependent"),
-        (lambda net: pp.create_load(net, pp.create_bus(net, 12.66), 1), "bus 34: has load or generation but no path"),
-        (lambda net: pp.create_ext_grid(net, 18), "bus 1, 18: each is a reference bus"),
-        (lambda net: pp.create_load(net, 3, np.nan), "load 32: p_mw, q_mvar or scaling is missing"),
-        (
-            lambda net: pp.create_poly_cost(net, pp.create_sgen(net, 3, 1, controllable=True), "sgen", 9),
-            "sgen 0: only a gen",
-        ),
+        (lambda net: pp.create_dcline(net, 3, 9, 1, 1, 0, 1, 1), "dcline 0: this kind of element is not modelled"),
+        (lambda net: pp.create_load(net, 3, np.nan), "load 32: p_mw is missing"),
+        (lambda net: net.bus.drop(18, inplace=True), "load 16: there is no bus 18"),
+        (lambda net: net.line.insert(0, "x_ohm_per_km", net.line.pop("x_ohm_per_km").astype(str)), "not a number"),
+        (lambda net: pp.create_line_from_parameters(net, 3, 9, 1, 0, 0, 0, 1), "line 3-9: its impedance is zero"),
+        (lambda net: pp.create_poly_cost(net, 0, "ext_grid", 1, check=False), "poly_cost 1: its element has a cost"),
         (lambda net: net.ext_grid.drop(0, inplace=True), "no ext_grid"),
     ],
 )

@@ -55,14 +55,17 @@ def _when(inputs: OpfInputs, interval: int) -> str:
 
 def _trouble(inputs: OpfInputs, solved: Solved) -> list[str]:
     conflicted = [(interval, found) for interval, found in enumerate(solved.dispatches) if found.conflicts]
+    # Where intervals are linked, what stands in the way may lie in any of them.
+    elsewhere = [
+        one for _, found in conflicted for one in found.conflicts if not one.excess and inputs.links is not None
+    ]
     missing = [(interval, found) for interval, found in conflicted if found.conflicts[0].excess]
     sentences = [
-        f"Infeasible {_when(inputs, k)}. {describe_conflicts(found.conflicts)}" for k, found in missing[:MOST_SENTENCES]
+        f"Infeasible {_when(inputs, k)}. {describe_conflicts([*found.conflicts, *elsewhere])}"
+        for k, found in missing[:MOST_SENTENCES]
     ]
     if len(missing) > MOST_SENTENCES:
         sentences.append(f"conflicts.csv has {counted(len(missing) - MOST_SENTENCES, 'more interval')}.")
-    if missing and inputs.links is not None and len(conflicted) > len(missing):
-        sentences.append("Limits in other intervals play a part too; conflicts.csv lists them.")
     if missing and inputs.settings.formulation == "ac":
         sentences.append("The AC problem is not convex, so this is no proof that no dispatch exists.")
     if not missing and any(found.status == "infeasible" for found in solved.dispatches):

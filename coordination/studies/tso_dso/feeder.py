@@ -17,6 +17,8 @@ from networks.sensitivities import Sensitivities, describe_limit, excesses
 
 MILLI = 1000.0  # squared voltages enter the LPs in thousandths, so that their rows are scaled like those in MW
 NEGLIGIBLE_MW = 1e-6
+# Of a limit's steepest. The TSO could make a DSO buy an offer for a relief that is below the solver's tolerance.
+NEGLIGIBLE_SLOPE = 1e-5
 MOST_OWN_STEPS = 6
 SETTLED_SHARE = 2e-3  # of the feeder's largest lever
 
@@ -124,10 +126,10 @@ class LinearFeeder:
         self._at_point = np.append(around.action_mw, 0.0)
         rows = self._slopes.limit_rows(model.margins)
         slope = rows.slope * self._per_input
-        limit = rows.room + slope @ self._at_point
         size = np.maximum(np.abs(slope).max(axis=1, initial=0.0), 1e-9)
-        slope, self.limit = slope / size[:, None], limit / size
-        self.slope = np.where(np.abs(slope) > 1e-8, slope, 0.0)
+        slope = slope / size[:, None]
+        self.slope = np.where(np.abs(slope) > NEGLIGIBLE_SLOPE, slope, 0.0)
+        self.limit = rows.room / size + self.slope @ self._at_point
         self.element, self._excess_per_unit = rows.element, size / rows.per_excess
         self.import_slope = self._slopes.import_mva * self._per_input
         self.import_mva = complex(around.import_mva - self.import_slope @ self._at_point)

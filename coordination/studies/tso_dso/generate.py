@@ -1,5 +1,6 @@
 """Seeded feeders that differ in size, load, offers and prices, each overloaded in the first interval."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from decomposition.errors import InputError
 from decomposition.problem import Floats, Ints
 from networks.grid import Complexes, Grid
 from networks.net_tables import Net
-from networks.power_flow import head_of, solve_feeder_flow, solve_own_flow
+from networks.power_flow import head_of, setpoints_pu, solve_feeder_flow, solve_own_flow
 from networks.sensitivities import Sensitivities
 
 LARGEST_SHARE_OF_A_BUS = 0.8
@@ -68,7 +69,9 @@ def generate_feeders(
     replaced = np.minimum(wanted, LARGEST_SHARE_OF_A_BUS * bus_load)
     sizes *= replaced[buses] / wanted[buses]
 
-    usual_vm_pu = solve_own_flow(transmission).voltages.vm_pu
+    usual_vm_pu = setpoints_pu(transmission)
+    with suppress(InputError):  # a file that is meant for an OPF may hold any outputs
+        usual_vm_pu = solve_own_flow(transmission).voltages.vm_pu
     series = {key: profiles.series(getattr(shared, f"{key}_profile"), f"feeders.{key}_profile") for key in _SERIES}
     common = FeederOptions.model_construct(**{key: getattr(shared, key) for key in FeederOptions.model_fields})
     names = (name for number in range(1, 2 * count + len(shared.named)) if (name := f"G{number}") not in shared.named)

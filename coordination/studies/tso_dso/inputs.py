@@ -164,5 +164,5 @@ def _read_offers(settings: MarketSettings, grids: Mapping[str, Grid], profiles: 
                 name=name, kind=kinds[row], direction=directions[row], bus_label=bus, max_mw=amount, price_per_mwh=price
             )
         )
-    table.raise_faults()
+    table.put_off_faults()
     return offers
