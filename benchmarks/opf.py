@@ -54,14 +54,11 @@ def against_published(fewest: int, most: int, _: Path) -> None:
         )
         off = math.inf if result.status != "optimal" else 100 * ((result.objective or 0.0) / published - 1)
         rows.append((abs(off), worst_pu, metrics["iterations"], result.seconds))
-        print(
-            f"{name:26} {result.status:10} {off:+8.4f}% {worst_pu:8.1e} pu {rows[-1][2]:3} steps {result.seconds:6.2f} s",
-            flush=True,
-        )
+        effort = f"{metrics['iterations']:3} steps {result.seconds:6.2f} s"
+        print(f"{name:26} {result.status:10} {off:+8.4f}% {worst_pu:8.1e} pu {effort}", flush=True)
     off, worst_pu, steps, seconds = np.array(rows).T
-    print(
-        f"steps: median {np.median(steps):g}, most {steps.max():g}; seconds: median {np.median(seconds):.2f}, most {seconds.max():.1f}"
-    )
+    for measure, values in (("steps", steps), ("seconds", seconds)):
+        print(f"{measure}: median {np.median(values):.3g}, most {values.max():.3g}")
     verdict(f"cost, {len(rows)} cases", f"{off.max():.4f}% off at worst", "0.5%", off.max() <= 0.5)
     verdict(
         "mismatches and violations in pandapower", f"{worst_pu.max():.1e} pu at worst", "1e-3", worst_pu.max() < 1e-3
@@ -113,10 +110,8 @@ def against_runopp(_: Path) -> None:
         ours, (theirs, cost) = converting + result.seconds, best_runopp(path)
         ratios += [theirs / ours] * math.isfinite(theirs)
         offs = [100 * (value / published - 1) for value in (result.objective, cost)]
-        print(
-            f"{name:20} {ours:8.3f} {offs[0]:+8.3f} {converting + whole:8.3f} {theirs:8.3f} {offs[1]:+8.3f} {theirs / ours:6.1f}",
-            flush=True,
-        )
+        own = f"{ours:8.3f} {offs[0]:+8.3f} {converting + whole:8.3f}"
+        print(f"{name:20} {own} {theirs:8.3f} {offs[1]:+8.3f} {theirs / ours:6.1f}", flush=True)
     verdict(
         f"against runopp, {len(ratios)} cases",
         f"{min(ratios):.1f} to {max(ratios):.1f} times",
