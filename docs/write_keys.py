@@ -32,6 +32,8 @@ def _rows(section: type[Section], prefix: str, skipped: set[str]) -> Iterator[st
             choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
             one_of = f" One of {', '.join(f'`{choice}`' for choice in choices)}." if len(choices) > 1 else ""
             yield f"| `{prefix}{name}` | {_default(field)} | {field.description}{one_of} |\n"
+        if name in skipped:
+            continue
         if inner is field.annotation and inner:
             yield from _rows(inner, f"{prefix}{name}.", set())
         elif inner:

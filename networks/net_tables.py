@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from decomposition.problem import Floats
+from decomposition.problem import Bools, Floats
 
 Net = Any  # a pandapowerNet
 
@@ -34,13 +34,19 @@ def column(table: pd.DataFrame, name: str, default: float) -> Floats:
 
 
 def in_service(net: Net, table: str) -> pd.DataFrame:
-    return net[table][net[table].in_service.astype(bool)] if "in_service" in net[table] else net[table]
+    """For reading only: it may be the table itself."""
+    elements = net[table]
+    return _where(elements, elements.in_service.to_numpy(dtype=bool)) if "in_service" in elements else elements
 
 
 def active(net: Net, table: str, buses: Iterable[int]) -> pd.DataFrame:
     """The table's elements that are in service at one of these buses."""
     elements = in_service(net, table)
-    return elements[elements.bus.isin(list(buses))]
+    return _where(elements, np.isin(elements.bus.to_numpy(), list(buses))) if len(elements) else elements
+
+
+def _where(table: pd.DataFrame, kept: Bools) -> pd.DataFrame:
+    return table if kept.all() else table[kept]
 
 
 def some(labels: Iterable[object], most: int = 5) -> str:

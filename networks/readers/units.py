@@ -19,9 +19,8 @@ _TERMS = {
 
 
 def is_priced(net: Net, kind: str, table: pd.DataFrame) -> Bools:
-    return np.logical_or(
-        *(table.index.isin(costs.element[costs.et == kind]) for costs in (net.poly_cost, net.pwl_cost))
-    )
+    priced = [costs.element.to_numpy()[costs.et.to_numpy() == kind] for costs in (net.poly_cost, net.pwl_cost)]
+    return np.isin(table.index, np.concatenate(priced))
 
 
 def is_dispatched(net: Net, kind: str, table: pd.DataFrame) -> Bools:
