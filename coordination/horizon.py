@@ -10,13 +10,12 @@ from typing import Annotated, Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
-import pandas as pd
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from coordination.files import InputFile
 from coordination.schema import Section
 from coordination.tables import Table, column_key
-from coordination.times import TIME_ALIASES, read_times
+from coordination.times import TIME_ALIASES, YEARS, read_times, time_columns
 from coordination.words import counted, did_you_mean
 from decomposition.errors import InputError
 from decomposition.problem import Floats, Ints
@@ -33,6 +32,12 @@ def _moment(value: Any) -> Any:
         raise ValueError(f'"{value}" is no date and time. Write it like 2016-07-25T10:00.') from None
 
 
+def _near_our_time(moment: datetime) -> datetime:
+    if moment.year not in YEARS:
+        raise ValueError(f"the year {moment.year} is not from {YEARS[0]} to {YEARS[-1]}.")
+    return moment
+
+
 def _zone(name: str) -> str:
     try:
         return ZoneInfo(name).key
@@ -41,7 +46,7 @@ def _zone(name: str) -> str:
 
 
 class Horizon(Section):
-    start: Annotated[datetime, BeforeValidator(_moment)] | None = Field(
+    start: Annotated[datetime, BeforeValidator(_moment), AfterValidator(_near_our_time)] | None = Field(
         None, description="Start of the first interval; by default the first time in the profiles."
     )
     intervals: int | None = Field(None, ge=1, le=MOST_INTERVALS, description="How many intervals are binding.")
@@ -116,18 +121,22 @@ class Profiles:
         """The named column, or ones for no name. ``place`` is the key or cell that asks for it."""
         if not name:
             return np.ones(len(self))
+        if (key := (column_key(name), signed)) not in self._read:
+            self._read[key] = self.samples(name, place, least=-np.inf if signed else 0.0).mean(axis=1)
+        return self._read[key]
+
+    def samples(self, name: str, place: str, **rules: Any) -> Floats:
+        """By interval, the rows that make it up. The ``rules`` are those of ``Table.numbers``."""
         key = column_key(name)
         if key not in self._sources:
             tables = " and ".join(dict.fromkeys(source.table.place for source in self._sources.values()))
             where = f'there is no column "{name}" in {tables or "the profiles"}'
             raise InputError(f"{place}: {where}.{did_you_mean(name, self.names)}")
-        if (key, signed) not in self._read:
-            table, rows = self._sources[key].table, self._sources[key].rows[: len(self)]
-            used = range(rows[0, 0], rows[-1, -1] + 1)
-            values = table.numbers(key, least=-np.inf if signed else 0.0, rows=used)
-            table.put_off_faults()
-            self._read[key, signed] = values[rows - used.start].mean(axis=1)
-        return self._read[key, signed]
+        table, rows = self._sources[key].table, self._sources[key].rows[: len(self)]
+        used = range(rows[0, 0], rows[-1, -1] + 1)
+        values = table.numbers(key, rows=used, **rules)
+        table.put_off_faults()
+        return values[rows - used.start]
 
 
 def read_profiles(file: InputFile | None, horizon: Horizon, also: InputFile | None = None) -> Profiles:
@@ -136,12 +145,12 @@ def read_profiles(file: InputFile | None, horizon: Horizon, also: InputFile | No
     Windows shorten where a table ends. The columns of ``also`` join those of ``file``, on the same instants.
     """
     zone = ZoneInfo(horizon.time_zone) if horizon.time_zone else None
-    length = pd.Timedelta(minutes=horizon.interval_minutes)
+    length = timedelta(minutes=horizon.interval_minutes)
     tables = [_timed_table(source, zone) for source in (file, also) if source is not None]
     stamps = next((times for _, times in tables if times), None)
     start = _start(horizon.start, stamps or [datetime(2000, 1, 1)], zone)
-    end = pd.Timestamp(start).tz_convert(zone) if zone else pd.Timestamp(start)
-    binding = horizon.intervals or max((end + pd.DateOffset(days=horizon.days or 0) - start) // length, 1)
+    on_the_clock = (start.astimezone(zone) if zone else start).replace(tzinfo=None) + timedelta(days=horizon.days or 0)
+    binding = horizon.intervals or max((_start(on_the_clock, stamps or [start], zone) - start) // length, 1)
     if binding > MOST_INTERVALS:
         raise InputError(f"horizon.days: they hold {binding:,} intervals, and the limit is {MOST_INTERVALS:,}.")
     count = binding + (horizon.window - 1 if isinstance(horizon, RollingHorizon) else 0)
@@ -152,7 +161,7 @@ def read_profiles(file: InputFile | None, horizon: Horizon, also: InputFile | No
         for name in _series_names(table):
             if sources.setdefault(name, _Source(table, rows)).table is not table:
                 raise InputError(f"{table.place}: column {name} is also in {tables[0][0].place}. Keep one of them.")
-    return Profiles(_local_starts(start, length, count, zone, stamps or [start]), binding, sources)
+    return Profiles(local_starts(start, length, count, zone, stamps or [start]), binding, sources)
 
 
 def read_history(file: InputFile, horizon: Horizon, used: Sequence[str] = ()) -> Profiles:
@@ -161,7 +170,7 @@ def read_history(file: InputFile, horizon: Horizon, used: Sequence[str] = ()) ->
     If its times are at fault, the faults of the ``used`` columns are reported with them.
     """
     zone = ZoneInfo(horizon.time_zone) if horizon.time_zone else None
-    (table, times), length = _timed_table(file, zone), pd.Timedelta(minutes=horizon.interval_minutes)
+    (table, times), length = _timed_table(file, zone), timedelta(minutes=horizon.interval_minutes)
     if not times:
         for name in _series_names(table):
             if column_key(name) in map(column_key, used):
@@ -170,11 +179,11 @@ def read_history(file: InputFile, horizon: Horizon, used: Sequence[str] = ()) ->
     assert times
     if (times[-1] - times[0]) // length > MOST_INTERVALS_OF_HISTORY:
         raise InputError(f"{table.place}: spans more than the limit of {MOST_INTERVALS_OF_HISTORY:,} intervals.")
-    first = _local_starts(times[0], length, 1, zone, times)[0]
-    start = times[0] + -pd.Timedelta(hours=first.hour, minutes=first.minute, seconds=first.second) % length
+    first = local_starts(times[0], length, 1, zone, times)[0]
+    start = times[0] + -timedelta(hours=first.hour, minutes=first.minute, seconds=first.second) % length
     rows = _rows_by_interval(table, times, start, length, 1, MOST_INTERVALS_OF_HISTORY)
     sources = dict.fromkeys(_series_names(table), _Source(table, rows))
-    return Profiles(_local_starts(start, length, len(rows), zone, times), len(rows), sources)
+    return Profiles(local_starts(start, length, len(rows), zone, times), len(rows), sources)
 
 
 def _timed_table(file: InputFile, zone: ZoneInfo | None) -> tuple[Table, list[datetime] | None]:
@@ -182,13 +191,14 @@ def _timed_table(file: InputFile, zone: ZoneInfo | None) -> tuple[Table, list[da
     table = Table(file, required=["time"], aliases=TIME_ALIASES)
     if times := read_times(table):
         times = _in_zone(times, zone)
-        _check_steps(table, times)
+        _check_steps(table, times, zone)
     table.put_off_faults()
     return table, None if table.has_faults else times
 
 
 def _series_names(table: Table) -> list[str]:
-    return [name for name in dict.fromkeys(table.headers) if name not in ("", "time", "date")]
+    times = time_columns(table)
+    return [name for name in dict.fromkeys(table.headers) if name and name not in times]
 
 
 def _any_rows(table: Table, count: int) -> Ints:
@@ -196,12 +206,11 @@ def _any_rows(table: Table, count: int) -> Ints:
     return np.linspace(0, len(table) - 1, 2 * count).astype(int).reshape(count, 2)
 
 
-def _local_starts(
-    start: datetime, length: pd.Timedelta, count: int, zone: ZoneInfo | None, known: list[datetime]
+def local_starts(
+    start: datetime, length: timedelta, count: int, zone: ZoneInfo | None, known: list[datetime]
 ) -> list[datetime]:
     """Without a zone, the offsets of the ``known`` times give the local clock."""
-    step = length.to_pytimedelta()
-    starts = [start + index * step for index in range(count)]
+    starts = [start + index * length for index in range(count)]
     if start.tzinfo is None:
         return starts
     return [moment.astimezone(zone or known[max(bisect_right(known, moment) - 1, 0)].tzinfo) for moment in starts]
@@ -228,19 +237,19 @@ def _start(given: datetime | None, times: list[datetime], zone: ZoneInfo | None)
 
 
 def _rows_by_interval(
-    table: Table, times: list[datetime], start: datetime, length: pd.Timedelta, binding: int, wanted: int
+    table: Table, times: list[datetime], start: datetime, length: timedelta, binding: int, wanted: int
 ) -> Ints:
     if (start.tzinfo is None) != (times[0].tzinfo is None):
         raise InputError(
             f"{table.place}: its times and the horizon's start do not both have a UTC offset. Set horizon.time_zone."
         )
-    step = pd.Timedelta(times[1] - times[0]) if len(times) > 1 else length
-    unit, first = min(step, length), pd.Timedelta(start - times[0])
+    step = times[1] - times[0] if len(times) > 1 else length
+    unit, first = min(step, length), start - times[0]
     if max(step, length) % unit:
         raise InputError(
             f"{table.place}: rows {step} apart do not fit intervals of {length.total_seconds() / 60:g} minutes."
         )
-    if first < pd.Timedelta(0) or first % unit:
+    if first < timedelta(0) or first % unit:
         raise InputError(f"horizon.start: no row of {table.place} starts at {start}. Its first is at {times[0]}.")
     count = min(wanted, (len(times) * step - first) // length)
     if count < binding:
@@ -251,7 +260,7 @@ def _rows_by_interval(
     return ((first // unit + np.arange(count * (length // unit))) // (step // unit)).reshape(count, -1)
 
 
-def _check_steps(table: Table, times: list[datetime]) -> None:
+def _check_steps(table: Table, times: list[datetime], zone: ZoneInfo | None) -> None:
     steps = [later - earlier for earlier, later in pairwise(times)]
     counts, zero = Counter(steps), timedelta(0)
     usual = max((step for step in counts if step > zero), key=lambda step: (counts[step], -step), default=None)
@@ -267,4 +276,5 @@ def _check_steps(table: Table, times: list[datetime]) -> None:
             times[row].tzinfo is None and times[row].hour <= 4 and usual and abs(step - usual) == timedelta(hours=1)
         )
         advice = " Around a clock change, give UTC offsets, or local times and horizon.time_zone." * bool(at_night)
-        table.fault(row, "time", f"{times[row]} follows {times[row - 1]}, {problem}.{advice}")
+        earlier, later = (moment.astimezone(zone) if zone else moment for moment in times[row - 1 : row + 1])
+        table.fault(row, "time", f"{later} follows {earlier}, {problem}.{advice}")

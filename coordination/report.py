@@ -20,6 +20,7 @@ class Part:
     charts: Sequence[Any] = ()
     table: pd.DataFrame | None = None
     table_file: str = ""
+    chart_height: int = 360
 
 
 @dataclass(frozen=True)

@@ -74,13 +74,22 @@ def _file(value: Any, info: ValidationInfo) -> InputFile:
 
 def _table(value: Any, info: ValidationInfo) -> InputFile:
     if hasattr(value, "to_csv"):
-        by_time = value.index.dtype.kind == "M" and value.index.name is None and "time" not in value
-        text = value.to_csv(index=by_time or value.index.name is not None, index_label="time" if by_time else None)
+        text = _with_index_as_columns(value).to_csv(index=False)
         place = "the table" if info.field_name == "table" else f"the {info.field_name} table"
         return InputFile(
             place, f"{info.field_name}.csv", text.encode(), None, (info.context or {}).get("habits", Habits())
         )
     return _file(value, info)
+
+
+def _with_index_as_columns(frame: Any) -> Any:
+    """An index of times is the column ``time``, and any other counts if it has a name."""
+    frame = frame.to_frame() if hasattr(frame, "to_frame") else frame
+    frame = frame.to_timestamp() if hasattr(frame.index, "to_timestamp") else frame
+    if getattr(frame.index.dtype, "kind", "") == "M" and "time" not in frame:
+        frame = frame.rename_axis(frame.index.name if "utc" in str(frame.index.name).lower() else "time")
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    return frame.reset_index(named) if named else frame
 
 
 def _network(value: Any, info: ValidationInfo) -> str | InputFile:

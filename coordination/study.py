@@ -22,6 +22,8 @@ STUDIES = {
     "fleet": "coordination.studies.fleet.study",
     "vpp": "coordination.studies.vpp.study",
     "dr-pricing": "coordination.studies.dr_pricing.study",
+    "scenarios": "coordination.studies.scenarios.study",
+    "dlr": "coordination.studies.dlr.study",
     "bilevel": "coordination.studies.bilevel",
     "two-stage": "coordination.studies.two_stage",
 }

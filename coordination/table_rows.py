@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
@@ -12,7 +13,7 @@ from typing import Any
 from coordination.files import InputFile
 from coordination.words import did_you_mean
 from decomposition.errors import InputError
-from decomposition.workbooks import is_workbook, open_workbook
+from decomposition.workbooks import Workbook, is_workbook, open_workbook
 
 DELIMITERS = ",;\t|"
 MOST_TITLE_ROWS = 50
@@ -20,8 +21,8 @@ MOST_ROWS, MOST_COLUMNS, MOST_CELLS = 5_000_000, 20_000, 50_000_000
 MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _INVISIBLE = dict.fromkeys(map(ord, "\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}\N{LEFT-TO-RIGHT MARK}"))
 
-# How many of the required columns a row of cells has.
-Score = Callable[[Sequence[str]], int]
+# How many of the required columns a row of cells has, and how many of those under their own name.
+Score = Callable[[Sequence[str]], tuple[int, int]]
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class TableRows:
 
 def column_key(header: str) -> str:
     """Headers match whatever their letter case and spacing."""
-    return re.sub(r"[\s_-]+", "_", header.translate(_INVISIBLE).strip().casefold())
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFC", header.translate(_INVISIBLE)).strip().casefold())
 
 
 def read_rows(file: InputFile, score: Score, required: int, most_rows: int = MOST_ROWS) -> TableRows:
@@ -45,7 +46,7 @@ def read_rows(file: InputFile, score: Score, required: int, most_rows: int = MOS
     if is_workbook(file.content):
         with open_workbook(file.content, file.place) as workbook:
             name, skipped = _find_sheet(workbook, file, score, required)
-            rows = islice(_sheet_rows(workbook[name]), skipped, None)
+            rows = islice(_sheet_rows(workbook, name), skipped, None)
             return _collect(f"{file.place}, sheet {name}", rows, skipped, most_rows, "")
     if file.sheet is not None:
         raise InputError(f'{file.place}: is no Excel workbook, so it has no sheet "{file.sheet}".')
@@ -61,15 +62,27 @@ def read_rows(file: InputFile, score: Score, required: int, most_rows: int = MOS
         raise InputError(f"{file.place}: has more than the limit of {MOST_CELLS:,} cells.")
     reader = csv.reader(io.StringIO(text.split("\n", skipped)[-1]), delimiter=delimiter, skipinitialspace=True)
     try:
-        return _collect(
-            file.place, ([cell.strip() for cell in cells] for cells in reader), skipped, most_rows, delimiter
-        )
+        return _collect(file.place, _csv_rows(reader, delimiter), skipped, most_rows, delimiter)
     except csv.Error as error:
         raise InputError(f"{file.place}, row {skipped + reader.line_num}: not CSV: {error}.") from None
 
 
-def _rank(cells: Sequence[str], score: Score) -> tuple[int, int]:
-    return score(cells), len(set(cells))
+def _csv_rows(reader: Any, delimiter: str) -> Iterator[list[str]]:
+    width = last_line = 0
+    for cells in reader:
+        width = width or len(cells)
+        if reader.line_num > last_line + 1:
+            inside = [line for cell in cells for line in cell.rstrip().split("\n")[1:]]
+            if last_line and any(line.count(delimiter) >= max(width - 2, min(width - 1, 1)) for line in inside):
+                raise csv.Error(
+                    f"a quotation mark {reader.line_num - last_line - 1} lines above takes whole rows into one cell"
+                )
+        last_line = reader.line_num
+        yield [cell.strip() for cell in cells]
+
+
+def _rank(cells: Sequence[str], score: Score) -> tuple[int, int, int]:
+    return *score(cells), len({cell for cell in cells if not cell[:1].isdigit()})
 
 
 def _collect(place: str, rows: Iterable[list[str]], skipped: int, most_rows: int, delimiter: str) -> TableRows:
@@ -88,34 +101,28 @@ def _collect(place: str, rows: Iterable[list[str]], skipped: int, most_rows: int
     return TableRows(place, header, lines, kept, delimiter)
 
 
-def _find_sheet(workbook: Any, file: InputFile, score: Score, required: int) -> tuple[str, int]:
+def _find_sheet(workbook: Workbook, file: InputFile, score: Score, required: int) -> tuple[str, int]:
     """The sheet that the case names, or else the one visible sheet with all required columns; and its title rows."""
-    sheets = {sheet.title: sheet for sheet in workbook.worksheets if file.sheet or sheet.sheet_state == "visible"}
-    if file.sheet is not None:
-        named = {name: sheet for name, sheet in sheets.items() if name.casefold() == file.sheet.casefold()}
-        if not named:
-            raise InputError(f'{file.place}: has no sheet "{file.sheet}".{did_you_mean(file.sheet, sheets)}')
-        sheets = named
-    best: dict[str, tuple[tuple[int, int], int]] = {}
-    for name, sheet in sheets.items():
-        top = enumerate(chain(islice(_sheet_rows(sheet), MOST_TITLE_ROWS + 1), [[]]))
+    names = [name for name, visible in workbook.sheets.items() if visible]
+    if file.sheet is not None and not (
+        names := [name for name in workbook.sheets if name.casefold() == file.sheet.casefold()]
+    ):
+        raise InputError(f'{file.place}: has no sheet "{file.sheet}".{did_you_mean(file.sheet, workbook.sheets)}')
+    best: dict[str, tuple[tuple[int, int, int], int]] = {}
+    for name in names:
+        top = enumerate(chain(islice(_sheet_rows(workbook, name), MOST_TITLE_ROWS + 1), [[]]))
         best[name] = max((_rank(cells, score), -number) for number, cells in top)
-    if len(fitting := [name for name, ((found, _), _) in best.items() if found == required]) > 1:
+    name = max(best, key=lambda name: best[name][0])
+    if len(fitting := [own for own in best if best[own][0][:2] == (required, best[name][0][1])]) > 1:
         raise InputError(
             f"{file.place}: the sheets {', '.join(fitting)} could each be the table. "
             f'Name one in the case, as in "{file.name}#{fitting[0]}".'
         )
-    name = max(best, key=lambda name: best[name][0])
     return name, -best[name][1]
 
 
-def _sheet_rows(sheet: Any) -> Iterator[list[str]]:
-    sheet.reset_dimensions()  # some programs state a wrong size
-    for values in islice(sheet.iter_rows(values_only=True), MOST_ROWS + MOST_TITLE_ROWS):
-        cells = [_text(value) for value in values]
-        while cells and not cells[-1]:
-            cells.pop()
-        yield cells
+def _sheet_rows(workbook: Workbook, name: str) -> Iterator[list[str]]:
+    return ([_text(value) for value in row] for row in workbook.rows(name))
 
 
 def _text(value: Any) -> str:

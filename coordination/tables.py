@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cache, cached_property
 
@@ -48,9 +49,14 @@ class Table:
             names = {name: [name, *(aliases or {}).get(name, ())] for name in required}
             return {name: known[0] for name in required if (known := [key for key in names[name] if key in keys])}
 
-        rows = read_rows(file, lambda header: len(found(header)), len(required), most_rows)
+        def score(header: Sequence[str]) -> tuple[int, int]:
+            names = found(header)
+            return len(names), sum(name == own for name, own in names.items())
+
+        rows = read_rows(file, score, len(required), most_rows)
         self.place, self.habits, self._names_in_file = rows.place, file.habits, found(rows.header)
         self._lines, self._cells, self._delimiter = rows.lines, rows.cells, rows.delimiter
+        self._marks: dict[str, set[str]] = {}
         self._faults: dict[tuple[int, str], str] = {}
         if missing := [name for name in required if name not in self._names_in_file]:
             seen = f"Its header reads: {', '.join(rows.header)[:200]}." if any(rows.header) else "It is empty."
@@ -59,9 +65,13 @@ class Table:
             raise InputError(f"{self.place}: has a header but no rows.")
         renamed = {own: name for name, own in self._names_in_file.items()}
         self.headers = [renamed.get(key, key) for key in map(column_key, rows.header)]
+        self._places: dict[str, list[int]] = defaultdict(list)
+        for place, name in enumerate(self.headers):
+            self._places[name].append(place)
         # Other columns are the user's own business, unless one is an optional column misspelt.
-        for name in set(self.headers).difference(required, optional):
-            if close := difflib.get_close_matches(name, set(optional).difference(self.headers), n=1, cutoff=0.85):
+        absent = set(optional).difference(self.headers)
+        for name in sorted(set(self.headers).difference(required, optional)):
+            if close := difflib.get_close_matches(re.split(r"_?[(\[]", name)[0], absent, n=1, cutoff=0.85):
                 raise InputError(f'{self.place}: column "{name}" is not known. Did you mean "{close[0]}"?')
         # In a workbook, a cell beside the table is a remark. In CSV it shows a row that has slipped.
         width = max(place for place, name in enumerate(self.headers) if name) + 1
@@ -107,11 +117,11 @@ class Table:
 
     def text(self, column: str, *, optional: bool = False, unique: bool = False) -> list[str]:
         """An optional column may be missing, and its cells empty."""
-        if self.headers.count(column) > 1:
+        if len(places := self._places.get(column, [])) > 1:
             raise InputError(f"{self.place}: two columns are called {column}. Rename or remove one.")
-        if column not in self.headers:
+        if not places:
             return [""] * len(self)
-        place = self.headers.index(column)
+        place = places[0]
         cells = [cells[place] if place < len(cells) else "" for cells in self._cells]
         first: dict[str, int] = {}
         for row, cell in enumerate(cells):
@@ -173,13 +183,9 @@ class Table:
             self.fault(row, column, "is empty.")
         elif not _NUMBER.fullmatch(text):
             self.fault(row, column, f'"{cell}" is not a number. Write it like 4.5 or 4,5, without a unit.')
-        elif MAYBE_THOUSANDS.fullmatch(text) and self._decimal_marks != {text[-4]}:
+        elif MAYBE_THOUSANDS.fullmatch(text) and self._decimal_marks(column) != {text[-4]}:
             whole, decimal = text[:-4] + text[-3:], f"{text}0"
-            hint = (
-                f', or set files.decimal_mark to "{text[-4]}"'
-                if self._delimiter != "," and not self._marks_seen
-                else ""
-            )
+            hint = f', or set files.decimal_mark to "{text[-4]}"' * (self._delimiter != ",")
             self.fault(row, column, f'"{cell}" is ambiguous. Write {whole} or {decimal}{hint}.')
         elif abs(value := float(text.replace(",", "."))) > LARGEST_NUMBER:
             self.fault(row, column, f'"{cell}" is beyond the limit of {LARGEST_NUMBER:g}.')
@@ -187,16 +193,26 @@ class Table:
             return value
         return math.nan
 
-    @cached_property
-    def _marks_seen(self) -> set[str]:
-        """The decimal marks in the numbers that leave no doubt. A workbook's own numbers say nothing of its text."""
-        numbers = (text for cells in self._cells for cell in cells if _NUMBER.fullmatch(text := _ungrouped(cell)))
-        clear = (text for text in numbers if not MAYBE_THOUSANDS.fullmatch(text))
-        return {mark for text in clear for mark in (".," if self._delimiter else ",") if mark in text}
+    def _decimal_marks(self, column: str) -> set[str]:
+        """As the case says; else as the column's other numbers show, or else the table's; else the point."""
+        if self.habits.decimal_mark and self._delimiter != ",":
+            return {self.habits.decimal_mark}
+        if column not in self._marks:
+            self._marks[column] = self._marks_in(self.text(column, optional=True)) or self._marks_anywhere or {"."}
+        return self._marks[column]
 
     @cached_property
-    def _decimal_marks(self) -> set[str]:
-        return self._marks_seen or {(self._delimiter != "," and self.habits.decimal_mark) or "."}
+    def _marks_anywhere(self) -> set[str]:
+        return self._marks_in(cell for cells in self._cells for cell in cells)
+
+    def _marks_in(self, cells: Iterable[str]) -> set[str]:
+        """Those that leave no doubt. A workbook's own numbers say nothing of its text."""
+        marks = set()
+        for cell in cells:
+            if _NUMBER.fullmatch(text := _ungrouped(cell)) and not MAYBE_THOUSANDS.fullmatch(text):
+                marks |= {mark for mark in (".," if self._delimiter else ",") if mark in text}
+                marks |= {other for mark, other in ((".", ","), (",", ".")) if mark in cell and mark not in text}
+        return marks
 
 
 def _ungrouped(cell: str) -> str:

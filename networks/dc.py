@@ -53,7 +53,7 @@ def _reactances(grid: Grid) -> Floats:
     ends = grid.branches
     reactance = -(1 / ends.y_mutual[: len(ends)]).imag
     if len(flat := np.flatnonzero(np.abs(reactance) < 1e-14)):
-        raise InputError(f"{ends.names[flat[0]]}: has no reactance, which the DC model needs.")
+        raise InputError(f"{ends.names[flat[0]]}: has no reactance, which a lossless model needs.")
     return reactance
 
 

@@ -1,6 +1,7 @@
 """Changes to a copy of a pandapower network: ratings, size, and an operating point to replay."""
 
 import numpy as np
+from networkx.utils import UnionFind
 
 from decomposition.problem import Floats
 from networks.grid import Grid
@@ -25,21 +26,17 @@ def branches_between(net: Net, bus_a: int, bus_b: int) -> list[tuple[str, int]]:
 
 
 def set_rating(net: Net, table: str, index: int, rating_mva: float) -> None:
-    """Rate a branch so that 100% loading is ``rating_mva`` at nominal voltage. Its impedance stays."""
+    """Rate a branch so that 100% loading is ``rating_mva`` at nominal voltage.
+
+    A transformer's impedance is given relative to its ``sn_mva``, so its derating factor changes instead.
+    """
     branch = net[table]
-    per_unit_mva = rating_mva / branch.at[index, "parallel"]
+    each_mva = rating_mva / branch.at[index, "parallel"]
     branch.loc[index, ["df", "max_loading_percent"]] = [1.0, 100.0]
     if table == "line":
-        branch.at[index, "max_i_ka"] = per_unit_mva / (np.sqrt(3) * net.bus.vn_kv.at[branch.at[index, "from_bus"]])
-        return
-    _scale_ratings(net, table, [index], np.array([per_unit_mva / branch.at[index, "sn_mva"]]))
-
-
-def _scale_ratings(net: Net, table: str, labels: list[int], factors: Floats) -> None:
-    """A transformer's impedance is given relative to its rating."""
-    powers = {"max_i_ka": 1} if table == "line" else {"sn_mva": 1, "vk_percent": 1, "vkr_percent": 1, "i0_percent": -1}
-    for name, power in powers.items():
-        net[table].loc[labels, name] *= factors**power
+        branch.at[index, "max_i_ka"] = each_mva / (np.sqrt(3) * net.bus.vn_kv.at[branch.at[index, "from_bus"]])
+    else:
+        branch.at[index, "df"] = each_mva / branch.at[index, "sn_mva"]
 
 
 def set_voltage_limits(net: Net, min_vm_pu: float | None, max_vm_pu: float | None) -> None:
@@ -65,6 +62,18 @@ def hold_set_voltages(net: Net) -> None:
                 )
         for unit in units[column(units, "controllable", default) == 0].itertuples():
             net.bus.loc[unit.bus, ["min_vm_pu", "max_vm_pu"]] = unit.vm_pu
+    # The others' set points mean nothing to an OPF, but a power flow needs one for each bus.
+    couplers = net.switch[(net.switch.et == "b") & net.switch.closed & (column(net.switch, "z_ohm", 0.0) == 0)]
+    joined = UnionFind()
+    for one, other in zip(couplers.bus, couplers.element, strict=True):
+        joined.union(one, other)
+    set_points: dict[int, float] = {}
+    for holds, kind in ((True, "ext_grid"), (True, "gen"), (False, "ext_grid"), (False, "gen")):
+        units = in_service(net, kind)
+        units = units[(column(units, "controllable", float(kind == "gen")) == 0) == holds]
+        agreed = [set_points.setdefault(joined[bus], vm_pu) for bus, vm_pu in zip(units.bus, units.vm_pu, strict=True)]
+        if not holds:
+            net[kind].loc[units.index, "vm_pu"] = agreed
 
 
 def scale_net(net: Net, factor: float) -> None:
@@ -94,6 +103,6 @@ def limit_currents(net: Net, grid: Grid, vm_pu: Floats) -> None:
         return
     ends = grid.branches
     per_unit = np.where(np.isfinite(ends.rating_mva), 1 / vm_pu[ends.near], np.inf).reshape(2, -1).max(axis=0)
-    for kind in ("line", "trafo"):
+    for kind, key in (("line", "max_i_ka"), ("trafo", "df")):
         rated = [k for k, element in enumerate(ends.elements) if element[0] == kind and np.isfinite(per_unit[k])]
-        _scale_ratings(net, kind, [ends.elements[k][1] for k in rated], per_unit[rated])
+        net[kind].loc[[ends.elements[k][1] for k in rated], key] *= per_unit[rated]

@@ -25,10 +25,17 @@ from networks.net_tables import (
 )
 from networks.readers.branches import read_branches
 from networks.readers.faults import check_net
+from networks.readers.tidy import tidy
 from networks.readers.units import given_mva, is_dispatched, is_priced, read_units
 
 # Of a network's ``user_pf_options``, those that change its model. The others only say how to solve it.
-MODEL_OPTIONS = ("trafo_model", "trafo3w_losses", "switch_rx_ratio", "neglect_open_switch_branches")
+MODEL_OPTIONS = (
+    "trafo_model",
+    "trafo3w_losses",
+    "switch_rx_ratio",
+    "neglect_open_switch_branches",
+    "consider_line_temperature",
+)
 
 
 def grid_from_pandapower(net: Net) -> Grid:
@@ -36,8 +43,9 @@ def grid_from_pandapower(net: Net) -> Grid:
 
     What is left out, such as buses that no reference bus supplies, is named in the grid's ``notes``.
     """
-    check_net(net)
     net = copy.deepcopy(net)
+    tidy(net)
+    check_net(net)
     with small_labels(net) as labels:
         case = _power_flow_case(net)
         positions = net._pd2ppc_lookups["bus"][labels]
@@ -52,11 +60,12 @@ def grid_from_pandapower(net: Net) -> Grid:
     min_vm_pu, max_vm_pu = np.zeros(count), np.full(count, np.inf)
     np.maximum.at(min_vm_pu, buses, column(live, "min_vm_pu", DEFAULT_MIN_VM_PU))
     np.minimum.at(max_vm_pu, buses, column(live, "max_vm_pu", DEFAULT_MAX_VM_PU))
-    names = {
-        star: f"at the star point of trafo3w {label}" for star, label in zip(stars, net.trafo3w.index, strict=True)
-    }
-    names |= {bus: str(label) for label, bus in reversed(bus_of.items())}
     branches, charging = read_branches(net, case)
+    names = {
+        bus: f"at the open end of {name}" for bus, name in zip(branches.near.tolist(), 2 * branches.names, strict=True)
+    }
+    names |= {star: f"at the star of trafo3w {label}" for star, label in zip(stars, net.trafo3w.index, strict=True)}
+    names |= {bus: str(label) for label, bus in reversed(bus_of.items())}
     y_shunt = case["bus"][:, idx_bus.GS] + 1j * case["bus"][:, idx_bus.BS]
     np.subtract.at(y_shunt, branches.near, charging)
     angles_rad = np.radians(case["bus"][references, idx_bus.VA] - case["bus"][references[0], idx_bus.VA])

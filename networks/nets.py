@@ -15,6 +15,7 @@ from networks.net_tables import Net
 from networks.readers.faults import check_net
 from networks.readers.matpower import net_from_matpower
 from networks.readers.saved_nets import net_from_excel, net_from_json
+from networks.readers.tidy import tidy
 from networks.suffixes import network_suffix
 
 BUILT_IN = {"ieee9": "case9", "ieee33": "case33bw", "ieee39": "case39", "ieee118": "case118"}
@@ -30,15 +31,8 @@ def _built_in_net(name: str) -> Net:
     net = getattr(test_systems, BUILT_IN[name])()
     reindex_buses(net, {bus: bus + 1 for bus in net.bus.index})
     net.bus["name"] = net.bus.index.astype(str)
-    _mark_plain_taps(net)
+    tidy(net)
     return net
-
-
-def _mark_plain_taps(net: Net) -> None:
-    """Without this column pandapower warns, even of its own test systems."""
-    for table in (net.trafo, net.trafo3w):
-        if "tap_dependency_table" not in table and "tap_dependent_impedance" not in table:
-            table["tap_dependency_table"] = False
 
 
 def read_net(path: str | Path) -> Net:
@@ -66,8 +60,8 @@ def net_from_file(
         net_from_excel(content, place) if suffix == ".xlsx" else net_from_json(decode(content, place, encoding), place)
     )
     with faults_in(place):
+        tidy(net)
         check_net(net)
-    _mark_plain_taps(net)
     # The replay must solve the model that was read, and in its own way.
     options = net.user_pf_options if isinstance(net.user_pf_options, dict) else {}
     net.user_pf_options = {key: value for key, value in options.items() if key in MODEL_OPTIONS}

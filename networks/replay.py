@@ -54,6 +54,8 @@ def add_injections(net: Net, grid: Grid, buses: Ints, power_mva: Complexes, name
 def for_saving(net: Net, grid: Grid, voltages: Voltages) -> str:
     """As JSON, with limits that pandapower's ``loading_percent`` measures. ``net`` is changed."""
     limit_currents(net, grid, voltages.vm_pu)
+    if not net.line.x_ohm_per_km.all():
+        net.user_pf_options["init"] = "flat"
     return pp.to_json(net)
 
 

@@ -18,6 +18,10 @@ Formulation = Literal["dc", "decoupled", "taylor", "ac"]
 Outcome = Literal["optimal", "stopped", "infeasible"]
 
 
+class FarOutputError(InputError):
+    """A unit gives all that the model lets it, which is less than its own limit."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Dispatch:
     """A point of the model; where there is no solution, the one that comes nearest.
@@ -63,6 +67,8 @@ class Dispatch:
         short = grid.at_buses(grid.branches.near, flows_mva) + grid.y_shunt.conj() * voltages.vs - model.supply_mva(x)
         prices = np.full(grid.bus_count, np.nan * (1 + 1j)) if prices is None else prices
         rating_duals = np.full(len(flows_mva), np.nan) if rating_duals is None else rating_duals
+        if grid.branches.limits_current:
+            rating_duals = rating_duals * voltages.vm_pu[grid.branches.near]
         return Dispatch(
             status=status,
             feasible=feasible,
@@ -100,6 +106,6 @@ def by_interval(joint: Dispatch, grids: Sequence[Grid], *, reactive: bool) -> li
 def _refuse_unbounded(model: OpfModel, x: Floats) -> None:
     if len(far := np.flatnonzero(np.abs(x[model.p]) * model.base_mva > 0.99 * model.far_mw)):
         names = some(dict.fromkeys(model.grid.generators.names[unit] for unit in far))
-        raise InputError(
+        raise FarOutputError(
             f"{names}: the cost falls without end, as nothing limits the power. Set min_p_mw and max_p_mw."
         )

@@ -1,10 +1,12 @@
 """A linear optimal power flow with all its rows, named and in MW, for another solver."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
+from decomposition.mps import write_mps
 from decomposition.problem import Floats, LinearProblem
 from networks.linearization import LinearFlows
 from networks.opf.linear import linear_rows, rating_sides, solve_linear_opf
@@ -18,6 +20,9 @@ class WholeProblem:
     linear: LinearProblem
     curvature: Floats
     objective: float | None
+
+    def write(self, path: Path) -> None:
+        write_mps(self.linear, path, self.curvature)
 
 
 def whole_problem(model: OpfModel, flows: LinearFlows, intervals: int, hours: float) -> WholeProblem:

@@ -23,17 +23,21 @@ from networks.power_flow import idle_voltages
 NEARLY_BINDING = 0.9
 
 
-def solve_linear_opf(model: OpfModel, flows: LinearFlows, deadline: float = math.inf) -> Dispatch:
-    """A side of a rating's polygon joins the model once a solution comes near it, so most never do."""
+def solve_linear_opf(
+    model: OpfModel, flows: LinearFlows, deadline: float = math.inf, *, interior: bool = False
+) -> Dispatch:
+    """A side of a rating's polygon joins the model once a solution comes near it, so most never do.
+
+    Of equal optima, ``interior`` asks for one in their middle.
+    """
     grid, polygons = model.grid, rating_sides(model, flows)
     watched: Ints = np.arange(0 if model.reactive else len(polygons.end))
+    curvature = model.curvature + 1e-14 * interior
     origin, nearest = np.zeros(model.size), False
     for iteration in count(1):
         rows = linear_rows(model, flows, polygons, watched)
         problem = model.problem(rows, origin)
-        found = _solve(
-            _least_miss(model, problem, rows) if nearest else problem, model.curvature * (not nearest), deadline
-        )
+        found = _solve(_least_miss(model, problem, rows) if nearest else problem, curvature * (not nearest), deadline)
         if found.status == "infeasible" and not nearest:
             nearest = True
             continue

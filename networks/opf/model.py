@@ -16,8 +16,9 @@ from decomposition.problem import Bools, Floats, Ints, LinearProblem
 from networks.grid import Complexes, Grid
 from networks.intervals import Links
 from networks.linearization import LinearFlows, Voltages
+from networks.net_tables import NO_LIMIT_MVA
 
-# What a unit without limits may give, as a multiple of all the power that the network names.
+# What a unit may give at first, whatever its limits, as a multiple of all the power that the network names.
 FAR_BEYOND = 100.0
 # The price of missing each kind of row, relative to an overload. Load goes unserved only where no limit can give way.
 MISS_WEIGHTS = {
@@ -79,10 +80,10 @@ class Rows:
 class OpfModel:
     """Columns: ``vs`` and ``angle`` by bus, ``p`` and ``q`` by unit, and the piecewise costs.
 
-    Without ``reactive``, voltages are 1 and reactive power is left out.
+    Without ``reactive``, voltages are 1 and reactive power is left out. A ``widening`` lets units give more.
     """
 
-    def __init__(self, grid: Grid, links: Links | None = None, *, reactive: bool = True) -> None:
+    def __init__(self, grid: Grid, links: Links | None = None, *, reactive: bool = True, widening: float = 1.0) -> None:
         self.grid, self.links, self.reactive = grid, links, reactive
         units, pieces = grid.generators, grid.generators.pieces
         counted = pieces.output < len(units) * (1 + reactive)
@@ -93,9 +94,12 @@ class OpfModel:
         self.vs, self.angle, self.p, self.q, self.curve = np.split(np.arange(self.size), np.cumsum(sizes[:-1]))
         self.outputs = np.append(self.p, self.q)
         self.base_mva, self.far_mw = typical_sizes_mva(grid)
+        self.far_mw *= widening
         self.lower, self.upper = self._bounds()
         terms = np.vstack([units.cost, units.q_cost * reactive])
-        self.base_price = _typical_price(terms, self._pieces[2], self.base_mva)
+        # Generators come first, as there may be many units that stand for lost load.
+        self.base_price = _typical_price(terms[: len(units)][units.regulates], self._pieces[2], self.base_mva)
+        self.base_price = self.base_price or _typical_price(terms, self._pieces[2], self.base_mva) or 1.0
         self.base_cost = self.base_price * self.base_mva
         self.offset = float(terms[:, 0].sum()) / self.base_cost
         self.cost, self.curvature = np.zeros(self.size), np.zeros(self.size)
@@ -139,7 +143,10 @@ class OpfModel:
     def _bounds(self) -> Floats:
         grid, units, bounds = self.grid, self.grid.generators, np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
         bounds[:, self.p] = np.clip([units.min_p_mw, units.max_p_mw], -self.far_mw, self.far_mw) / self.base_mva
-        bounds[:, self.q] = np.clip([units.min_q_mvar, units.max_q_mvar], -self.far_mw, self.far_mw) / self.base_mva
+        reactive = np.array([units.min_q_mvar, units.max_q_mvar])
+        priced = units.q_cost.any(axis=1) | np.isin(len(units) + np.arange(len(units)), units.pieces.output)
+        unlimited = np.where(priced, 100 * self.far_mw, np.inf) * np.array([[-1], [1]])
+        bounds[:, self.q] = np.where(np.abs(reactive) < NO_LIMIT_MVA, reactive, unlimited) / self.base_mva
         bounds[:, self.angle[grid.is_reference]] = grid.reference_angles_rad[grid.is_reference]
         if not self.reactive:
             bounds[:, self.vs], bounds[:, self.q] = 1.0, 0.0
@@ -253,16 +260,23 @@ def softened(problem: LinearProblem, weights: Floats) -> LinearProblem:
 
 
 def typical_sizes_mva(grid: Grid) -> tuple[float, float]:
-    """A typical power, and one far beyond any that could flow."""
-    units, fixed = grid.generators, np.abs(grid.load_mva) + np.abs(grid.generation_mva) + np.abs(grid.y_shunt)
-    limits = np.abs([units.min_p_mw, units.max_p_mw])
-    limits = np.where(limits < 1e6, limits, 0.0).max(axis=0)
-    # Limits of 1e9 stand for none, and a network may have no load but what is dispatched.
-    powers = fixed[fixed > 1e-4 * limits.max(initial=0.0)] if fixed.sum() > 1e-3 * limits.sum() else limits[limits > 0]
-    typical = float(powers.mean()) if len(powers) else float(fixed.max()) or 1.0
-    return typical, FAR_BEYOND * (float(fixed.sum() + limits.sum()) or 1.0)
+    """A typical power, and one far beyond those that are likely to flow.
+
+    A limit on supply says little, as it may be generous: it counts only if the reference buses could take it all.
+    """
+    units, ends = grid.generators, grid.branches
+    at_reference, exports = grid.is_reference[units.bus], (units.min_p_mw[grid.is_reference[units.bus]] < 0).any()
+    carried = np.bincount(ends.near, ends.rating_mva, grid.bus_count)[units.bus]
+    wanted = np.maximum(-units.min_p_mw, units.max_p_mw if exports else 0.0)
+    dispatched = np.minimum(wanted, np.where(at_reference, np.inf, carried))[~(at_reference & units.regulates)]
+    fixed = np.abs(grid.load_mva) + np.abs(grid.generation_mva) + np.abs(grid.y_shunt)
+    powers = np.append(fixed, dispatched[dispatched < NO_LIMIT_MVA])
+    if not len(powers := powers[powers > 1e-4 * powers.max()]):
+        powers = np.ones(1)
+    forced = np.abs(np.clip(0.0, units.min_p_mw, units.max_p_mw)).sum()
+    return float(powers.mean()), FAR_BEYOND * float(powers.sum() + forced)
 
 
 def _typical_price(terms: Floats, piece_prices: Floats, base_mva: float) -> float:
     prices = np.append(np.abs(terms[:, 1]) + 2 * terms[:, 2] * base_mva, np.abs(piece_prices))
-    return float(np.median(prices[prices > 0])) if prices.any() else 1.0
+    return float(np.median(prices[prices > 0])) if prices.any() else 0.0

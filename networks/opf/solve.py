@@ -17,7 +17,7 @@ from networks.intervals import Links
 from networks.linearization import LinearFlows, decoupled, taylor
 from networks.net_tables import INJECTION_SIGN
 from networks.opf.ac import MOST_ITERATIONS, solve_ac_opf
-from networks.opf.dispatch import Dispatch, Formulation
+from networks.opf.dispatch import Dispatch, FarOutputError, Formulation
 from networks.opf.linear import solve_linear_opf
 from networks.opf.misses import describe_conflicts
 from networks.opf.model import OpfModel
@@ -80,10 +80,21 @@ class DispatchTask:
 
 
 def solve_task(task: DispatchTask) -> Dispatch:
-    model = OpfModel(task.grid, task.links, reactive=task.formulation != "dc")
+    """A limit far beyond the load would cost the solvers their precision, so such limits are widened only at need."""
+    for widening in (1.0, 1.01, 1e2):
+        with suppress(FarOutputError):
+            return _solve_within(task, widening)
+    return _solve_within(task, 1e4)
+
+
+def _solve_within(task: DispatchTask, widening: float) -> Dispatch:
+    model = OpfModel(task.grid, task.links, reactive=task.formulation != "dc", widening=widening)
     if task.formulation == "ac":
         return solve_ac_opf(model, task.control, most_iterations=task.most_iterations, starts=task.starts)
-    return solve_linear_opf(model, linear_flows(task.grid, task.formulation), task.control.deadline)
+    # Between units of equal cost, a vertex lies at their limits however far those are.
+    return solve_linear_opf(
+        model, linear_flows(task.grid, task.formulation), task.control.deadline, interior=widening > 1
+    )
 
 
 def linear_flows(grid: Grid, formulation: Formulation) -> LinearFlows:

@@ -12,3 +12,7 @@ _template = cache(create_empty_network)
 
 def empty_net() -> Net:
     return copy.deepcopy(_template())
+
+
+def usual_columns(table: str) -> list[str]:
+    return [key for key in _template()[table] if not key.startswith("tap_dependency")]

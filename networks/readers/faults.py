@@ -15,7 +15,7 @@ _WINDINGS = SIDES["trafo3w"]
 _POSITIVE = {
     "bus": ["vn_kv"],
     "line": ["length_km", "parallel"],
-    "trafo": ["sn_mva", "vn_hv_kv", "vn_lv_kv", "parallel", "df"],
+    "trafo": ["sn_mva", "vn_hv_kv", "vn_lv_kv", "parallel"],
     "trafo3w": [f"{kind}_{side}_{unit}" for kind, unit in (("sn", "mva"), ("vn", "kv")) for side in _WINDINGS],
     "impedance": ["sn_mva"],
     "ext_grid": ["vm_pu"],
@@ -38,11 +38,12 @@ _OTHER_COLUMNS = {
     "poly_cost": ["et", "element"],
     "pwl_cost": ["et", "element", "power_type", "points"],
 }
+TABLES = sorted({*_MODELLED, *_OTHER_COLUMNS})
 
 
 def check_tables(net: Net) -> None:
     """That the tables can be read at all. What else is checked counts on this."""
-    faults = [fault for table in sorted({*_MODELLED, *_OTHER_COLUMNS}) for fault in _table_faults(net, table)]
+    faults = [fault for table in TABLES for fault in _table_faults(net, table)]
     if not faults and not 0 < len(net.bus) <= MOST_BUSES:
         faults.append(f"bus: the network has {len(net.bus):,} buses. It needs from 1 to {MOST_BUSES:,}.")
     for key in ("sn_mva", "f_hz"):
@@ -52,7 +53,7 @@ def check_tables(net: Net) -> None:
 
 
 def check_net(net: Net) -> None:
-    check_tables(net)
+    """Of a tidy network."""
     _refuse([*_not_modelled(net), *_loose_ends(net), *_bad_values(net)])
 
 
@@ -136,6 +137,10 @@ def _bad_values(net: Net) -> Iterator[str]:
             yield from fault(column(table, key, 1.0) <= 0, f"{key} is not above 0")
         for key in _NOT_NEGATIVE:
             yield from fault(column(table, key, 0.0) < 0, f"{key} is negative")
+        crossed = column(table, "min_angle_degree", -np.inf) > column(table, "max_angle_degree", np.inf)
+        yield from fault(crossed, "min_angle_degree is above max_angle_degree")
+        if name == "shunt":
+            yield from fault(column(table, "vn_kv", 1.0) <= 0, "vn_kv is not above 0")
         if name == "trafo":
             resistive = np.abs(column(table, "vkr_percent", 0.0)) > np.abs(column(table, "vk_percent", np.inf))
             yield from fault(resistive, "vkr_percent is above vk_percent")

@@ -120,9 +120,8 @@ def _add_transformers(net: Net, branch: pd.DataFrame) -> None:
         charging_lv_mvar=charging_lv_mvar,
         **_limits(branch),
     )
-    dead = ~(net.bus.in_service[branch.fbus].to_numpy() & net.bus.in_service[branch.tbus].to_numpy())
     for buses, mvar in ((branch.fbus, charging_hv_mvar), (branch.tbus, charging_lv_mvar)):
-        _add_shunts(net, buses.to_numpy(), 1j * mvar * ~dead, "charging of a transformer")
+        _add_shunts(net, buses.to_numpy(), 1j * mvar, "charging of a transformer")
 
 
 def _add_generators(net: Net, case: CaseTables, as_feeder: bool) -> None:

@@ -72,6 +72,8 @@ def read_tables(text: str, place: str) -> CaseTables:
         faults.add(0, f"has {len(bus):,} buses, and the limit is {MOST_BUSES:,}.")
     faults.refuse()
     _check_buses(bus, faults)
+    # pandapower would keep such a branch charged from its other end.
+    branch.loc[branch[["fbus", "tbus"]].isin(bus.number[bus.kind == ISOLATED].tolist()).any(axis=1), "status"] = 0.0
     _check_generators(gen, bus, faults)
     _check_branches(branch, bus, faults)
     poly_cost, pwl_cost = _costs(fields, gen, faults)

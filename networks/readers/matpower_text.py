@@ -15,7 +15,7 @@ from decomposition.errors import InputError
 from decomposition.problem import Floats
 
 MOST_FAULTS = 30
-_PLAIN = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_PLAIN = r"[+-]?(?:[0-9]++(?:\.[0-9]*+)?|\.[0-9]++)(?:[eE][+-]?[0-9]+)?"
 _NUMBER = re.compile(rf"(?P<top>{_PLAIN}|[+-]?[Ii]nf|NaN|nan)(?:/(?:(?P<bottom>{_PLAIN})|sqrt\((?P<root>{_PLAIN})\)))?")
 _ONLY_DIGITS = re.compile(r"[-+0-9.eE,;\s]*", re.ASCII)
 _STRING = r"'(?:[^']|'')*'|\"(?:[^\"]|\"\")*\""
@@ -101,7 +101,9 @@ class _Reader:
         if not head:
             return
         started, self._started = self._started, True
-        if not started and (function := re.fullmatch(r"function\s*\[?\s*(\w+)\s*\]?\s*=\s*\S+(\s*\(\s*\))?", head)):
+        if not started and (
+            function := re.fullmatch(r"function\s*+\[?\s*+(\w++)\s*+\]?\s*+=\s*+[^\s(]++(\s*+\(\s*+\))?", head)
+        ):
             self._struct = function[1]
         elif not started and head.startswith("function"):
             self.faults.append((line, "only format version 2 is read. Save the case again with MATPOWER's savecase."))

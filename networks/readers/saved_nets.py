@@ -8,7 +8,6 @@ import json
 import re
 from typing import Any
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower.convert_format import convert_format
@@ -18,6 +17,7 @@ from decomposition.errors import InputError
 from decomposition.workbooks import open_workbook
 from networks.net_tables import READER_NOTES, Net, some
 from networks.readers.empty import empty_net
+from networks.readers.saved_sheets import read_sheets
 
 # No study reads these, and they are large or hold objects of the user's own classes.
 _SKIPPED = re.compile(r"controller|output_writer|protection|profiles|\w+_profiles|res_\w+")
@@ -29,6 +29,8 @@ _DATA = re.compile(
     r"|builtins\.(tuple|set|frozenset|complex)"
     r"|geopandas\.geodataframe\.GeoDataFrame|shapely\.\w+|networkx\.MultiGraph"
 )
+# The points of a piecewise cost are written as Python prints them.
+_POINTS_AS_JSON = {r"np\.\w+\(([^()]*)\)": r"\1", r"\(": "[", r"\)": "]", r"\binf\b": "Infinity"}
 _JSON_COLUMNS = ("object", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")
 
 
@@ -55,24 +57,24 @@ def net_from_json(text: str, place: str) -> Net:
 
 def net_from_excel(content: bytes, place: str) -> Net:
     with open_workbook(content, place) as workbook:
-        if not {"bus", "parameters"} <= set(workbook.sheetnames):
+        if not {"bus", "parameters"} <= {name.strip().lower() for name in workbook.sheets}:
             raise InputError(
                 f"{place}: not a network saved by pandapower.to_excel: it lacks the sheet bus or parameters."
             )
-        wanted = [name for name in workbook.sheetnames if name == "controller" or not _SKIPPED.fullmatch(name)]
-        sheets = pd.read_excel(workbook, wanted, index_col=0, engine="openpyxl", keep_default_na=False, na_values=[""])
-    sheets = {name: sheet[sheet.index.notna() | sheet.notna().any(axis=1)].copy() for name, sheet in sheets.items()}
+        sheets = read_sheets(
+            workbook, [name for name in workbook.sheets if name == "controller" or not _SKIPPED.fullmatch(name)], place
+        )
     controllers = sheets.pop("controller", pd.DataFrame()).index.tolist()
     try:
         for name, sheet in sheets.items():
             for key in sheet.columns.intersection([*_JSON_COLUMNS, "points"]):
-                # Points are written as Python prints them, tuples included.
-                texts = sheet[key].replace({r"\(": "[", r"\)": "]"}, regex=True) if key == "points" else sheet[key]
+                texts = sheet[key]
+                for pattern, spelling in _POINTS_AS_JSON.items() if key == "points" else ():
+                    texts = texts.replace(pattern, spelling, regex=True)
                 cells = texts.map(json.loads, na_action="ignore")
                 _refuse_code(cells.tolist(), f"{place}, sheet {name}")
                 if key == "points":
                     sheet[key] = cells
-        _check_cells(sheets, place)
         net = from_dict_of_dfs(sheets, empty_net())
         convert_format(net)
     except InputError:
@@ -102,28 +104,3 @@ def _refuse_code(value: Any, place: str) -> None:
         for item in value:
             if isinstance(item, dict | list):
                 _refuse_code(item, place)
-
-
-def _check_cells(sheets: dict[str, pd.DataFrame], place: str) -> None:
-    """pandapower casts each column to its type, which would take the text FALSE for true and 1.5 for bus 1."""
-    faults = []
-    for row in sheets.get("dtypes", pd.DataFrame()).to_dict("records"):
-        sheet, key, kind = sheets.get(row["element"]), row["column"], str(row["dtype"]).lower()
-        if sheet is None or key not in sheet or not re.match("bool|u?int|float", kind):
-            continue
-        cells = sheet[key]
-        numbers = pd.to_numeric(cells, errors="coerce").astype(float)
-        if kind.startswith("bool"):
-            numbers = numbers.fillna(cells.astype(str).str.strip().str.lower().map({"true": 1.0, "false": 0.0}))
-            wrong, expected = ~numbers.isin([0, 1]) & (cells.notna() | (kind == "bool")), "TRUE or FALSE"
-        elif kind.startswith("float"):
-            wrong, expected = numbers.isna() & cells.notna(), "a number"
-        else:
-            wrong, expected = (numbers % 1 != 0) & cells.notna(), "a whole number"
-        sheet[key] = numbers
-        for position in np.flatnonzero(wrong)[:10]:
-            found = "the cell is empty" if pd.isna(cells.iloc[position]) else f'it is "{cells.iloc[position]}"'
-            where = f"{place}, sheet {row['element']}, index {sheet.index[position]}, column {key}"
-            faults.append(f"{where}: needs {expected}, but {found}.")
-    if faults:
-        raise InputError("\n".join(faults))

@@ -115,7 +115,7 @@ def _lines(points: Any, power_type: str) -> Floats:
         start, end, price = np.array(points, dtype=float).T.reshape(3, len(points))
     except (ValueError, TypeError):
         raise ValueError("needs points like [[0, 10, 25], [10, 30, 40]]: from, to and price") from None
-    if not len(price) or not np.isfinite([*start[1:], *price]).all() or not (start <= end).all():
+    if not len(price) or not np.isfinite([*start[1:], *end[:-1], *price]).all() or (start > end).any():
         raise ValueError("needs segments that each run upwards, with a price")
     if not np.allclose(start[1:], end[:-1]):
         raise ValueError("has a segment that does not start where the last one ends")

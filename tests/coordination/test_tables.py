@@ -189,7 +189,7 @@ def test_workbook_with_title_rows_remarks_and_other_sheets():
     ("rows", "message"),
     [
         ([["a", 2.5], ["b", "1,234"]], 'sheet S, row 3, column p_mw: "1,234" is ambiguous'),
-        ([["a", "=1+1"]], "sheet S, row 2, column p_mw: is empty"),
+        ([["a", "=1+1"]], 'sheet S, row 2, column p_mw: "=1.1" is not a number'),
         ([["a", datetime(2024, 5, 1)]], '"2024-05-01 00:00:00" is not a number'),
     ],
 )
@@ -217,3 +217,67 @@ def test_every_fault_in_the_times_is_listed():
     assert re.findall(r"row (\d)", str(error.value)) == ["3", "5", "6"]
     with pytest.raises(InputError, match=r"row 4.*so 2 rows before it are missing.\n.*row 5.*must rise"):
         profiles([f"2025-01-01 {hour}:00" for hour in (10, 11, 14, 14, 15)])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('name,p_mw,note\na,1,"old\nb,2,\nc,3,\n', "takes whole rows into one cell"),
+        ('name,p_mw,note\na,1,"\nb,2,"\nc,3,\n', "takes whole rows into one cell"),
+        ("name;p_mw\na;1.234\nb;1.234.567\n", '"1.234" is ambiguous'),
+        ("name,p_mw,profile (name)\na,1,x\n", 'Did you mean "profile"'),
+    ],
+)
+def test_what_would_be_misread_is_refused(content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+def test_a_remark_may_run_over_lines():
+    assert read('name,p_mw,note\na,1,"two\nlines"\nb,2,\n') == {"a": 1, "b": 2}
+
+
+def test_the_cases_decimal_mark_outweighs_other_columns():
+    table = Table(InputFile("t", "t", b"p_mw;version\n1.234;1.2\n", None, Habits(decimal_mark=",")), ["p_mw"])
+    table.numbers("p_mw")
+    assert table.has_faults
+
+
+def test_merged_cells_each_have_the_value():
+    book = openpyxl.load_workbook(io.BytesIO(workbook(S=[["name", "p_mw"], ["a", 3], ["b"]])))
+    book.active.merge_cells("B2:B3")
+    book.save(saved := io.BytesIO())
+    assert read(saved.getvalue()) == {"a": 3, "b": 3}
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["13.04.2024 08:00-09:00", "13.04.2024 09:00-10:00"],
+        ["2024-04-13 08:00-09:00", "2024-04-13 09:00-10:00"],
+        ["2024-04-13 01:00-05:00", "2024-04-13 02:00-05:00"],
+        ["13.04.2024 06:00 - 07:00 UTC", "13.04.2024 07:00 \N{EN DASH} 08:00 UTC"],
+    ],
+)
+def test_spans_and_offsets_are_told_apart(rows):
+    series = profiles(rows, intervals=2, time_zone="Europe/Berlin")
+    assert (series.label(0), series.series("load", "").tolist()) == ("2024-04-13 08:00+02:00", [0, 1])
+
+
+def test_hours_that_end_a_step_and_a_title_that_names_the_date():
+    for content in (
+        "year,month,day,hour_ending,load\n2018,1,2,1,7\n",
+        "Date,2.1.2018\ntime,load\n2018-01-02 00:00,7\n",
+    ):
+        series = read_profiles(file(content), RollingHorizon())
+        assert (series.labels, series.names) == (["2018-01-02 00:00"], ["load"])
+
+
+@pytest.mark.parametrize(("day", "hours"), [("2024-03-31", 23), ("2024-10-27", 25)])
+def test_offsets_alone_give_a_day_its_length(day, hours):
+    assert len(profiles(pd.date_range(day, periods=hours, freq="h", tz="Europe/Berlin"), days=1)) == hours
+
+
+def test_times_centuries_apart_give_a_message():
+    with pytest.raises(InputError, match=r"no row of t\.csv starts at 2200"):
+        profiles(["1724-01-01 00:00", "1724-01-01 01:00"], start="2200-01-01T00:30")

@@ -1,6 +1,8 @@
 import json
 import pickle
+from datetime import datetime
 
+import numpy as np
 import openpyxl
 import pandapower as pp
 import pytest
@@ -16,7 +18,7 @@ from tests.networks.small_nets import two_buses
 def workbook(tmp_path_factory):
     net = two_buses()
     net.poly_cost = net.poly_cost.iloc[:1]
-    pp.create_pwl_cost(net, 0, "gen", [(0, 2, 20), (2, 20, 50)])
+    pp.create_pwl_cost(net, 0, "gen", [(0, 2, 20), (2, np.inf, np.float64(50))])
     net.bus["name"] = ["NA", "Süd"]
     pp.to_excel(net, path := tmp_path_factory.mktemp("nets") / "net.xlsx")
     return path
@@ -56,6 +58,10 @@ def test_the_text_false_in_excel_takes_an_element_out_of_service(workbook, tmp_p
         ("p_mw", "10,5", 'a number, but it is "10,5"'),
         ("bus", 7.5, "a whole number"),
         ("in_service", None, "TRUE or FALSE"),
+        ("p_mw", "#DIV/0!", "a number"),
+        ("p_mw", "=1+1", "a number"),
+        ("p_mw", datetime(2024, 5, 1), "a number"),
+        ("p_mw", True, "a number"),
     ],
 )
 def test_edited_cells_that_would_be_misread_are_named(workbook, tmp_path, column, value, message):
@@ -113,3 +119,12 @@ def test_controllers_are_left_out_with_a_note(tmp_path):
     control.ConstControl(net, "load", "p_mw", [0])
     (tmp_path / "net.json").write_text(pp.to_json(net).replace("pandapower.control.controller", "my_own"))
     assert grid_from_pandapower(read_net(tmp_path / "net.json")).notes == ("Not run: controller 0.",)
+
+
+def test_a_renamed_sheet_or_column_is_not_lost(workbook, tmp_path):
+    book = openpyxl.load_workbook(workbook)
+    book["poly_cost"].title = "costs"
+    next(cell for cell in book["gen"][1] if cell.value == "max_p_mw").value = "Pmax"
+    book.save(tmp_path / "net.xlsx")
+    with pytest.raises(InputError, match=r"no column max_p_mw, but one called Pmax.*\n.*no sheet poly_cost"):
+        read_net(tmp_path / "net.xlsx")

@@ -87,8 +87,9 @@ def read_opf(settings: OpfSettings) -> OpfInputs:
     with faults_of(settings.network):
         grid = grid_from_pandapower(net)
         check_costs(grid.generators, bounded=False)
+        if settings.formulation in ("dc", "decoupled"):
+            dc_flows(grid)  # refuses a branch without reactance
         if settings.formulation == "dc":
-            dc_flows(grid)
             notes += uncounted_costs(grid.generators)
         elif len(crossed := np.flatnonzero(grid.min_vm_pu > grid.max_vm_pu)):
             buses = some(grid.bus_names[bus] for bus in crossed)

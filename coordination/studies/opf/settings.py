@@ -13,7 +13,10 @@ from networks.opf.dispatch import Formulation
 
 class Unit(Section):
     ramp_mw_per_hour: NonNegativeFloat | None = Field(None, description="Its own ramp limit, up and down.")
-    max_profile: str | None = Field(None, description="Column of the profiles that multiplies its `max_p_mw`.")
+    max_profile: str | None = Field(
+        None,
+        description="Column of the profiles that multiplies its `max_p_mw`, or its `p_mw` if it is not controllable.",
+    )
     price_profile: str | None = Field(None, description="Column that multiplies its cost of active power.")
 
 

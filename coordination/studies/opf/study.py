@@ -1,7 +1,6 @@
 """The study ``opf``."""
 
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from coordination.studies.opf.settings import OpfSettings
 from coordination.studies.opf.solve import Solved, solve
 from coordination.study import Export, Findings, Status, Study
 from coordination.words import counted
-from decomposition.mps import write_mps
 from networks.from_pandapower import unsupplied_mw
 from networks.intervals import as_islands
 from networks.linearization import Voltages, taylor
@@ -92,10 +90,7 @@ def _export(inputs: OpfInputs, solved: Solved) -> Export:
             OpfModel(grid, inputs.links, reactive=formulation != "dc"), flows, len(solved.grids), inputs.hours
         )
 
-    def write(path: Path) -> None:
-        write_mps(whole().linear, path, whole().curvature)
-
-    return Export(write, lambda: whole().objective)
+    return Export(lambda path: whole().write(path), lambda: whole().objective)
 
 
 STUDY = Study(

@@ -255,6 +255,11 @@ def pi_model(net):
     pp.set_user_pf_options(net, trafo_model="pi")
 
 
+def warm_lines(net):
+    net.line[["temperature_degree_celsius", "alpha"]] = [80.0, 0.004]
+    pp.set_user_pf_options(net, consider_line_temperature=True)
+
+
 ODDITIES = {
     "scaling and open line switches": lambda net: None,
     "meshed": lambda net: net.switch.insert(0, "closed", net.switch.pop("closed") | True),
@@ -272,6 +277,7 @@ ODDITIES = {
     "dark island": lambda net: island(net, False),
     "second external grid": lambda net: pp.create_ext_grid(net, 6, 1.0, -33),
     "own power-flow options": pi_model,
+    "warm lines": warm_lines,
 }
 
 
@@ -317,3 +323,40 @@ def test_cost_without_a_floor_is_refused():
     net.ext_grid["max_p_mw"] = net.gen["min_p_mw"] = np.nan
     with pytest.raises(InputError, match="gen 0: the cost falls without end"):
         solved(net, "dc")
+
+
+@pytest.mark.parametrize("formulation", ["dc", "ac"])
+@pytest.mark.parametrize("limit_mw", [1e3, 1e5, 1e9])
+def test_a_generous_limit_costs_a_small_grid_no_precision(formulation, limit_mw):
+    net = two_buses()
+    net.load["p_mw"], net.ext_grid[["min_p_mw", "max_p_mw"]] = 0.003, [-limit_mw, limit_mw]
+    net.gen["max_p_mw"], net.poly_cost.loc[1, ["cp1_eur_per_mw", "cp2_eur_per_mw2"]] = 0.03, [6.0, 2000.0]
+    result = solved(net, formulation)
+    assert column(result, "dispatch", "p_mw")["gen 0"] == pytest.approx(0.001, rel=1e-3)
+    assert column(result, "buses", "price_per_mwh")[7] == pytest.approx(10, rel=1e-4)
+
+
+@every_formulation
+def test_units_without_limits_are_held_by_a_line_or_by_a_tie(formulation):
+    net = two_buses()
+    net.load["p_mw"], net.ext_grid["max_p_mw"], net.gen["min_p_mw"] = 0.01, np.nan, np.nan
+    assert solved(net, formulation).objective == pytest.approx(5 * 10 - 4.99 * 50, rel=0.01)
+    net.gen[["bus", "vm_pu", "max_p_mw"]], net.ext_grid["min_p_mw"], net.poly_cost["cp1_eur_per_mw"] = (
+        [400, 0.95, np.nan],
+        np.nan,
+        10.0,
+    )
+    assert solved(net, formulation).objective == pytest.approx(0.1, rel=1e-3)
+
+
+def test_flags_as_numbers_and_missing_optional_columns(half_loaded):
+    net = copy.deepcopy(half_loaded)
+    net.bus["in_service"], net.switch["closed"], net.load["bus"] = 1, 1 * net.switch.closed, 1.0 * net.load.bus
+    net.line, net.load, net.gen = net.line.drop(columns="df"), net.load.drop(columns="const_z_p_percent"), net.gen[[]]
+    assert solved(net).objective == pytest.approx(solved(half_loaded).objective)
+
+
+def test_a_line_to_an_isolated_matpower_bus_has_no_charging():
+    buses, _, branches, _ = congested_pair()
+    text = matpower([*buses, bus(3, 4)], [gen(1, q=20)], [*branches, branch(2, 3, b=0.9)], [linear(10)])
+    assert solved(text).objective == pytest.approx(1000)

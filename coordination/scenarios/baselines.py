@@ -1,0 +1,32 @@
+"""The two simpler sources of scenarios that the paper compares with."""
+
+import numpy as np
+
+from coordination.scenarios.history import DAYS, HOURS, Calendar, History, around_the_year
+from coordination.scenarios.marginals import fit_marginals
+from decomposition.problem import Floats
+
+
+def plain_monte_carlo(history: History, calendar: Calendar, count: int, seed: int) -> Floats:
+    """Every hour and variable on its own, from one distribution for the whole year."""
+    rng, series = np.random.default_rng([seed, 3]), []
+    for values in history.values[history.known].T:
+        marginals = fit_marginals(values, np.zeros(len(values), dtype=np.int64), 1)
+        series.append(marginals.values(np.zeros(1, dtype=np.int64), rng.random((count, len(calendar)))))
+    return np.dstack(series)
+
+
+def worst_year(history: History, calendar: Calendar, badness: Floats) -> Floats:
+    """One scenario: of the history's years from its start, the one with the highest mean ``badness``.
+
+    A day that the year lacks is taken from the nearest that it has.
+    """
+    year = np.arange(len(history)) // (DAYS * HOURS)
+    hours = np.bincount(year, history.known)
+    means = np.bincount(year, np.where(history.known, badness, 0.0)) / np.maximum(hours, 1)
+    rows = np.flatnonzero(history.known & (year == np.argmax(np.where(hours > 0.7 * hours.max(), means, -np.inf))))
+    found = np.zeros((DAYS, HOURS), dtype=np.int64)
+    for hour in range(HOURS):
+        own = rows[history.calendar.hour[rows] == hour]
+        found[:, hour] = own[around_the_year(np.arange(DAYS), history.calendar.day[own])]
+    return history.values[found[calendar.day, calendar.hour]][None]

@@ -1,0 +1,66 @@
+"""Hourly series with their place in the year, the week and the day."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+import numpy as np
+
+from decomposition.problem import Bools, Floats, Ints
+
+DAYS, HOURS, WEEK = 365, 24, 168
+
+
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """By hour, on the local clock. ``day`` is the day of the year from 0; a leap day counts as the day before it."""
+
+    day: Ints
+    hour: Ints
+    weekend: Ints
+
+    def __len__(self) -> int:
+        return len(self.day)
+
+    @staticmethod
+    def of(times: Sequence[datetime]) -> "Calendar":
+        clock = np.array([moment.replace(tzinfo=None) for moment in times], dtype="datetime64[h]")
+        dates, years = clock.astype("datetime64[D]"), clock.astype("datetime64[Y]")
+        day = (dates - years).astype(int)
+        is_leap = ((years + 1).astype("datetime64[D]") - years).astype(int) > DAYS
+        return Calendar(day - (is_leap & (day > 58)), (clock - dates).astype(int), 1 - np.is_busday(dates))
+
+    def take(self, rows: Ints | Bools | slice) -> "Calendar":
+        return Calendar(self.day[rows], self.hour[rows], self.weekend[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """``values`` is by hour and variable. An hour that is not known is NaN in all variables."""
+
+    names: Sequence[str]
+    times: Sequence[datetime]
+    calendar: Calendar
+    values: Floats
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def known(self) -> Bools:
+        return ~np.isnan(self.values[:, 0])
+
+    def only(self, kept: Bools) -> "History":
+        return replace(self, values=np.where(kept[:, None], self.values, np.nan))
+
+    def held_out(self, share: float, seed: int) -> Bools:
+        """Whole weeks, spread evenly so that both parts have every season."""
+        week = (np.cumsum(self.known) - 1) // WEEK
+        shift = np.random.default_rng([seed, 0]).random()
+        return self.known & (np.floor((week + 1) * share + shift) > np.floor(week * share + shift))
+
+
+def around_the_year(days: Ints, others: Ints) -> Ints:
+    """For each day, the position of the nearest of the others."""
+    apart = np.abs(days[:, None] - others)
+    return np.minimum(apart, DAYS - apart).argmin(axis=1)

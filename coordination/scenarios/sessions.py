@@ -1,0 +1,71 @@
+"""A table of charging sessions as an hourly load."""
+
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from coordination.files import InputFile
+from coordination.horizon import MOST_INTERVALS_OF_HISTORY, local_starts
+from coordination.scenarios.history import HOURS, Calendar, History
+from coordination.tables import Table
+from coordination.times import read_times
+from decomposition.errors import InputError
+from decomposition.problem import Floats
+
+LOAD = "ev_kw"
+LONGEST_QUIET_DAYS = 4  # a longer time without any car is taken for a gap in the records
+LONGEST_STAY_DAYS = 60
+_ALIASES = {
+    "arrival": ("start", "connection_time", "plug_in"),
+    "departure": ("end", "disconnect_time", "plug_out"),
+    "energy_kwh": ("delivered_kwh", "kwh", "energy_wh"),
+}
+
+
+def read_sessions(file: InputFile, charger_kw: float | None, time_zone: str | None) -> tuple[History, int]:
+    """The load in kW, and the most cars that were plugged in at once.
+
+    A car charges evenly over its stay, or at ``charger_kw`` from its arrival if that is quicker.
+    """
+    table, zone = Table(file, required=list(_ALIASES), aliases=_ALIASES), ZoneInfo(time_zone) if time_zone else None
+    arrivals, departures = read_times(table, "arrival"), read_times(table, "departure")
+    energy_kwh = table.numbers("energy_kwh", least=0.0) / (
+        1000 if table.name_in_file("energy_kwh") == "energy_wh" else 1
+    )
+    table.raise_faults()
+    assert arrivals is not None
+    assert departures is not None
+    if (arrivals[0].tzinfo is None) != (departures[0].tzinfo is None):
+        raise InputError(f"{table.place}: the arrivals and the departures do not both have a UTC offset.")
+    if zone and arrivals[0].tzinfo is None:
+        arrivals, departures = (
+            [moment.replace(tzinfo=zone).astimezone(UTC) for moment in own] for own in (arrivals, departures)
+        )
+    origin = min(arrivals).replace(minute=0, second=0, microsecond=0)
+    start, end = (_hours_since(origin, own) for own in (arrivals, departures))
+    for row in np.flatnonzero((end < start) | (end - start > LONGEST_STAY_DAYS * HOURS)).tolist():
+        table.fault(row, "departure", f"is not within the {LONGEST_STAY_DAYS} days after the arrival.")
+    table.raise_faults()
+    if (count := int(start.max()) + 1) > MOST_INTERVALS_OF_HISTORY:
+        raise InputError(f"{table.place}: spans more than the limit of {MOST_INTERVALS_OF_HISTORY:,} hours.")
+    hours = np.maximum(np.minimum(end - start, energy_kwh / charger_kw) if charger_kw else end - start, 1 / 60)
+    load_kw = _running(start, energy_kwh / hours, count) - _running(start + hours, energy_kwh / hours, count)
+    load_kw = np.where(load_kw > 1e-7, load_kw, 0.0)
+    arrived = np.sort(start)
+    for gap in np.flatnonzero(np.diff(arrived) > LONGEST_QUIET_DAYS * HOURS):
+        load_kw[int(arrived[gap]) + 1 : int(arrived[gap + 1])] = np.nan
+    plugged_in = np.arange(1, len(start) + 1) - np.searchsorted(np.sort(end), arrived, side="right")
+    times = local_starts(origin, timedelta(hours=1), count, zone, sorted(arrivals))
+    return History([LOAD], times, Calendar.of(times), load_kw[:, None]), max(int(plugged_in.max()), 1)
+
+
+def _hours_since(origin: datetime, times: list[datetime]) -> Floats:
+    return np.array([(moment - origin) / timedelta(hours=1) for moment in times])
+
+
+def _running(since: Floats, power_kw: Floats, count: int) -> Floats:
+    """Each hour's mean of the powers that start at these times and never end."""
+    hour = since.astype(int)
+    whole = np.cumsum(np.bincount(hour, power_kw, count), dtype=float)[:count]
+    return whole - np.bincount(hour, power_kw * (since - hour), count)[:count]

@@ -1,0 +1,102 @@
+"""Time slices: the parts of the year, the week and the day in which a variable is alike.
+
+Likeness is Lin's concordance, which is Pearson's correlation less what differences of level and spread take from it.
+Pearson's alone would join nine o'clock's sun with noon's.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from coordination.scenarios.history import DAYS, HOURS, Calendar, around_the_year
+from decomposition.problem import Bools, Floats, Ints
+
+FORTNIGHTS = 26
+FEWEST_DAYS, FEWEST_DAYS_WITH_WEEKENDS = 21, 56
+LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
+NEARBY_DAYS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Slices:
+    """``number`` is by day of the year, weekend and hour. It is -1 in the hours in which the variable is always 0."""
+
+    number: Ints
+
+    def __len__(self) -> int:
+        return int(self.number.max()) + 1
+
+    def at(self, calendar: Calendar) -> Ints:
+        return self.number[calendar.day, calendar.weekend, calendar.hour]
+
+
+def concordance(one: Floats, other: Floats) -> float:
+    spread = one.var() + other.var() + (one.mean() - other.mean()) ** 2
+    return 1 - float(np.mean((one - other) ** 2) / spread) if spread else 1.0
+
+
+def find_slices(values: Floats, calendar: Calendar, alike: float) -> Slices:
+    """Of the known hours. Neighbours are joined, most alike first, while their concordance is at least ``alike``."""
+    starts = np.flatnonzero(calendar.hour[: -HOURS + 1] == 0)
+    starts = starts[
+        (calendar.hour[starts + HOURS - 1] == HOURS - 1) & (calendar.day[starts + HOURS - 1] == calendar.day[starts])
+    ]
+    days, day, weekend = values[starts[:, None] + np.arange(HOURS)], calendar.day[starts], calendar.weekend[starts]
+    kinds = [weekend == 0, weekend == 1]
+    # Weather has no weekends, but the few weekends of a short history differ by chance.
+    split = min(map(np.sum, kinds)) >= 8 and _likeness(*(days[kind] for kind in kinds)) < 1 - (1 - alike) * max(
+        1, 200 / len(days)
+    )
+    fortnight = day * FORTNIGHTS // DAYS
+    seen, fewest = np.unique(fortnight), FEWEST_DAYS_WITH_WEEKENDS if split else FEWEST_DAYS
+
+    def seasons_likeness(one: Ints, other: Ints) -> float:
+        parts = [days[np.isin(fortnight, seen[own])] for own in (one, other)]
+        return _likeness(*parts) + 10 * (min(map(len, parts)) < fewest)
+
+    seasons = _joined(len(seen), seasons_likeness, alike)
+    season = seasons[np.searchsorted(seen, fortnight)]
+    season_of_day = season[around_the_year(np.arange(DAYS), day)]
+    number, count = np.zeros((DAYS, 2, HOURS), dtype=np.int64), 0
+    for own in range(seasons.max() + 1):
+        for kind in ([0], [1]) if split and len(set(weekend[season == own])) == 2 else ([0, 1],):
+            hours = _hours(days[(season == own) & np.isin(weekend, kind)], alike)
+            number[np.ix_(season_of_day == own, kind)] = count + hours
+            count += hours.max() + 1
+    return Slices(np.where(_closed(values, calendar)[:, None], -1, number))
+
+
+def _hours(days: Floats, alike: float) -> Ints:
+    return _joined(HOURS, lambda one, other: concordance(days[:, one[0]], days[:, other[-1]]), alike)
+
+
+def _likeness(days: Floats, other_days: Floats) -> float:
+    return concordance(*(np.quantile(own, LEVELS, axis=0).ravel() for own in (days, other_days)))
+
+
+def _joined(count: int, likeness: Callable[[Ints, Ints], float], alike: float) -> Ints:
+    """The group of each of so many neighbours."""
+    groups = [np.array([member]) for member in range(count)]
+    between = [likeness(*groups[k : k + 2]) for k in range(count - 1)]
+    while between and max(between) >= alike:
+        best = int(np.argmax(between))
+        groups[best : best + 2] = [np.concatenate(groups[best : best + 2])]
+        del between[best]
+        for k in range(max(best - 1, 0), min(best + 1, len(between))):
+            between[k] = likeness(*groups[k : k + 2])
+    return np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+
+
+def _closed(values: Floats, calendar: Calendar) -> Bools:
+    """By day of the year and hour: night, for a variable whose zeros follow the clock as the sun's do.
+
+    An hour is open only if it was above 0 both shortly before and shortly after that day: dawn never comes early.
+    """
+    lit, seen = np.zeros((DAYS, HOURS), dtype=bool), np.unique(calendar.day)
+    lit[calendar.day[values != 0], calendar.hour[values != 0]] = True
+    lit = lit[seen]
+    before, after = (np.any([np.roll(lit, way * k, axis=0) for k in range(NEARBY_DAYS)], axis=0) for way in (1, -1))
+    closed = ~(before & after)[around_the_year(np.arange(DAYS), seen)]
+    by_the_clock = closed[calendar.day, calendar.hour].sum() > 0.7 * (values == 0).sum() > 0
+    return closed & bool(by_the_clock and values.min() == 0)

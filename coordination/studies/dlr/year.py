@@ -1,0 +1,90 @@
+"""The horizon under any ratings and number of EVs, whole or in its critical hours."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coordination.iteration_log import logger
+from coordination.studies.dlr.inputs import RatingInputs
+from coordination.study import Run
+from decomposition.errors import InfeasibleError
+from decomposition.problem import Bools, Floats, Ints
+from networks.series.data import Series
+from networks.series.solve import NoDispatchError, Solved, cold_start, solve_series
+
+NEGLIGIBLE_MW = 1e-3
+NEIGHBOURS = 2  # hours on either side of a critical one, for its ramps
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """``rows`` are the hours that it covers, and ``start`` an answer for those; by default all."""
+
+    ev_count: int
+    factor: Floats
+    start: Solved | None
+    rows: Ints | None = None
+
+
+@dataclass
+class Year:
+    """``ev_kw`` is one EV's load by hour."""
+
+    inputs: RatingInputs
+    ev_kw: Floats
+    run: Run
+    hours_solved: int = 0
+
+    def __len__(self) -> int:
+        return len(self.ev_kw)
+
+    def series(self, trial: Trial) -> Series:
+        inputs, grid, units = self.inputs, self.inputs.grid, self.inputs.grid.generators
+        rows = np.arange(len(self)) if trial.rows is None else trial.rows
+        load = np.outer(inputs.load_factor[rows], grid.load_mva) + np.outer(
+            trial.ev_count * self.ev_kw[rows] / 1000, inputs.ev_share
+        )
+        share = inputs.settings.grid.ramp_share_per_hour or np.inf
+        return Series(
+            grid=grid,
+            ramp_mw=np.where(units.regulates & (units.max_p_mw > 0), share * units.max_p_mw.clip(min=1e-9), np.inf),
+            demand_mva=load - np.outer(inputs.generation_factor[rows], grid.generation_mva),
+            max_p_mw=np.where(inputs.is_unserved, load.real[:, units.bus], units.max_p_mw),
+            rating_factor=trial.factor[rows],
+            follows=np.diff(rows, prepend=-2) == 1,
+        )
+
+    def solve(self, trials: Sequence[Trial], stage: str = "") -> list[Solved]:
+        if stage:
+            logger.info("%s.", stage)
+        try:
+            wanted = [
+                (series := self.series(trial), trial.start or cold_start(series, self.run.deadline)) for trial in trials
+            ]
+            answers = solve_series(wanted, self.run.pool, self.run.deadline)
+        except NoDispatchError as error:
+            rows = trials[error.series].rows
+            when = self.inputs.profiles.label(error.row if rows is None else int(rows[error.row]))
+            raise InfeasibleError(f"Infeasible at {when}, even with load left unserved. {error.reason}") from None
+        self.hours_solved += sum(answer.effort for answer in answers)
+        return answers
+
+    def unserved_mw(self, solved: Solved) -> Floats:
+        unserved = solved.states.p_mw[:, self.inputs.is_unserved].sum(axis=1)
+        return np.where(unserved > NEGLIGIBLE_MW, unserved, 0.0)
+
+    def fails(self, solved: Solved) -> Bools:
+        return self.unserved_mw(solved) > 0
+
+    def supply_cost(self, solved: Solved) -> float:
+        unserved = solved.states.p_mw[:, self.inputs.is_unserved].sum()
+        return float(solved.states.cost_per_h.sum() - self.inputs.settings.lost_load_per_mwh * unserved)
+
+
+def with_neighbours(marked: Bools, solved: Solved | None = None) -> Ints:
+    """The marked rows, those that were solved together with them, and some on either side."""
+    if solved is not None:
+        block = np.cumsum(~solved.states.linked)
+        marked = np.isin(block, block[marked])
+    return np.flatnonzero(np.convolve(marked, np.ones(2 * NEIGHBOURS + 1))[NEIGHBOURS:-NEIGHBOURS])

@@ -1,0 +1,1 @@
+"""Scenarios from a history, set against history that the generator has not seen."""

@@ -1,0 +1,47 @@
+"""The study ``scenarios``."""
+
+from coordination.iteration_log import IterationLog
+from coordination.scenarios.history import HOURS
+from coordination.studies.scenarios.inputs import ScenarioInputs, read_scenarios
+from coordination.studies.scenarios.report import headline, scenario_report
+from coordination.studies.scenarios.results import scenario_tables
+from coordination.studies.scenarios.settings import ScenarioSettings
+from coordination.studies.scenarios.solve import Generated, examine, solve
+from coordination.study import Findings, Status, Study
+from coordination.words import counted, listed
+
+SECONDS_PER_HOUR, SECONDS_PER_VARIABLE = 1e-5, 0.8
+
+
+def describe(inputs: ScenarioInputs) -> str:
+    return (
+        f"{counted(inputs.settings.scenarios.count, 'scenario')} of {counted(len(inputs.hours), 'hour')} for "
+        f"{listed(inputs.history.names)}, from {inputs.history.known.sum() / HOURS:,.0f} days of history."
+    )
+
+
+def parallel_seconds(inputs: ScenarioInputs) -> float:
+    return SECONDS_PER_HOUR * inputs.settings.scenarios.count * len(inputs.hours) + SECONDS_PER_VARIABLE * len(
+        inputs.history.names
+    )
+
+
+def present(inputs: ScenarioInputs, generated: Generated, log: IterationLog) -> Findings:
+    """Nothing is optimised here: "optimal" says that the run is complete."""
+    tables = scenario_tables(inputs, generated)
+    metrics = headline(inputs, generated, tables)
+    status: Status = "optimal" if generated.trials else "stopped"
+    return Findings(
+        status=status, report=scenario_report(inputs, generated, tables, metrics), metrics=metrics, tables=tables
+    )
+
+
+STUDY = Study(
+    settings=ScenarioSettings,
+    read=read_scenarios,
+    describe=describe,
+    parallel_seconds=parallel_seconds,
+    solve=solve,
+    examine=examine,
+    present=present,
+)

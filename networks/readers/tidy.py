@@ -1,0 +1,32 @@
+"""Bring a checked network's tables into the form that pandapower's own code counts on."""
+
+import numpy as np
+
+from networks.net_tables import BUS_COLUMNS, Net, column
+from networks.readers.empty import empty_net, usual_columns
+from networks.readers.faults import TABLES, check_tables
+
+_DEFAULTS = {"df": 1.0, "slack": False, "slack_weight": 0.0, "z_ohm": 0.0}
+
+
+def tidy(net: Net) -> None:
+    """Raises ``InputError`` if the tables cannot be read. pandapower would use flags of 0 and 1 as positions."""
+    check_tables(net)
+    for name in TABLES:
+        table = net[name]
+        missing = [key for key in usual_columns(name) if key not in table]
+        if table.empty:
+            net[name] = empty_net()[name] if missing else table
+            continue
+        for key in missing:
+            table[key] = 0.0 if key.startswith("const_") else _DEFAULTS.get(key, np.nan)
+        for key in table.columns.intersection(["in_service", "closed", "slack"]):
+            if table[key].dtype != bool:
+                table[key] = column(table, key, 0.0) > 0
+        for key in table.columns.intersection([*BUS_COLUMNS.get(name, []), "element"]):
+            if table[key].dtype.kind not in "iu" and (column(table, key, np.nan) % 1 == 0).all():
+                table[key] = table[key].astype(np.int64)
+    # Without this column pandapower warns, even of its own test systems.
+    for table in (net.trafo, net.trafo3w):
+        if "tap_dependency_table" not in table and "tap_dependent_impedance" not in table:
+            table["tap_dependency_table"] = False
