@@ -22,6 +22,7 @@ benchmarks: .venv/installed-dev
 	$(BIN)/python -m benchmarks.fleet
 	$(BIN)/python -m benchmarks.vpp
 	$(BIN)/python -m benchmarks.dr_pricing
+	$(BIN)/python -m benchmarks.dlr
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -32,7 +32,7 @@ from coordination.horizon import Horizon, read_history
 from networks import grid_from_pandapower, read_net
 from networks.readers.matpower import net_from_matpower
 
-REPEATS = 3
+REPEATS, LONG_SECONDS = 3, 10.0  # a longer run is timed once
 POWERS = ("power_mismatch_mva", "overload_mva", "unit_excess_mva")
 
 
@@ -74,6 +74,8 @@ def fastest(action: Callable[[], Any]) -> tuple[float, Any]:
         started = time.perf_counter()
         answer = action()
         timed.append((time.perf_counter() - started, answer))
+        if timed[-1][0] > LONG_SECONDS:
+            break
     return min(timed, key=lambda one: one[0])
 
 

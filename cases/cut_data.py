@@ -126,9 +126,12 @@ def weather(packages: Path) -> pd.DataFrame:
 
 
 def yearly_load(packages: Path) -> pd.Series:
-    """2016 and 2021 both start on a Friday, so the weekdays stay."""
+    """2016 and 2021 both start on a Friday, so the weekdays stay.
+
+    Two fifths of the peak are constant: below half its load, the 39-bus system cannot absorb its lines' charging.
+    """
     system = simbench(packages, "LoadProfile", slice(None)).interpolate().filter(regex=r"^HS\d+_pload").sum(axis=1)
-    return (system / system.max()).round(4)[:8760].reset_index(drop=True)
+    return (0.4 + 0.6 * system / system.max()).round(4)[:8760].reset_index(drop=True)
 
 
 def charging_sessions(packages: Path) -> pd.DataFrame:

@@ -83,9 +83,11 @@ def heat_balance(span: Span, weather: Weather, standard: Standard = "ieee738") -
         raise InputError(f'standard: "{standard}" is none of {", ".join(get_args(Standard))}.')
     own, hottest_c = _linerate_span(span), span.conductor.max_temp_c
     given = (weather.air_c, weather.wind_m_s, weather.wind_dir_deg, weather.direct_w_m2, weather.diffuse_w_m2)
-    time, air_c, wind, direction, direct, diffuse = np.broadcast_arrays(
+    arrays = np.broadcast_arrays(
         np.asarray(weather.time_utc, dtype="datetime64[s]"), *(np.asarray(values, dtype=float) for values in given)
     )
+    # Some of linerate's functions take one dimension only.
+    time, air_c, wind, direction, direct, diffuse = (values.ravel() for values in arrays)
     if not np.isfinite(air_c).all() or (wind < 0).any():
         raise InputError("weather: an air temperature is missing, or a wind speed is negative.")
     shared: dict[str, Any] = {
@@ -108,10 +110,9 @@ def heat_balance(span: Span, weather: Weather, standard: Standard = "ieee738") -
                 measured, Cigre601WithSolarRadiation(own, sky, time).compute_solar_heating(), solar_w_m
             )
         cooling = [model.compute_convective_cooling(hottest_c), model.compute_radiative_cooling(hottest_c)]
-    convective_w_m, radiative_w_m = (np.where(air_c < hottest_c, part, 0.0) for part in cooling)
-    return HeatBalance(
-        convective_w_m, radiative_w_m, np.maximum(solar_w_m, 0.0), float(model.compute_resistance(hottest_c, 0.0))
-    )
+    parts = [*(np.where(air_c < hottest_c, part, 0.0) for part in cooling), np.maximum(solar_w_m, 0.0)]
+    convective, radiative, solar = (part.reshape(arrays[0].shape) for part in parts)
+    return HeatBalance(convective, radiative, solar, float(model.compute_resistance(hottest_c, 0.0)))
 
 
 def _linerate_span(span: Span) -> Any:

@@ -19,7 +19,7 @@ def plain_monte_carlo(history: History, calendar: Calendar, count: int, seed: in
 def worst_year(history: History, calendar: Calendar, badness: Floats) -> Floats:
     """One scenario: of the history's years from its start, the one with the highest mean ``badness``.
 
-    A day that the year lacks is taken from the nearest that it has.
+    A day that the year lacks is taken from a week nearby.
     """
     year = np.arange(len(history)) // (DAYS * HOURS)
     hours = np.bincount(year, history.known)
@@ -28,5 +28,5 @@ def worst_year(history: History, calendar: Calendar, badness: Floats) -> Floats:
     found = np.zeros((DAYS, HOURS), dtype=np.int64)
     for hour in range(HOURS):
         own = rows[history.calendar.hour[rows] == hour]
-        found[:, hour] = own[around_the_year(np.arange(DAYS), history.calendar.day[own])]
+        found[:, hour] = own[around_the_year(np.arange(DAYS), history.calendar.day[own], other_weekday=10)]
     return history.values[found[calendar.day, calendar.hour]][None]

@@ -60,7 +60,8 @@ class History:
         return self.known & (np.floor((week + 1) * share + shift) > np.floor(week * share + shift))
 
 
-def around_the_year(days: Ints, others: Ints) -> Ints:
-    """For each day, the position of the nearest of the others."""
+def around_the_year(days: Ints, others: Ints, other_weekday: int = 0) -> Ints:
+    """For each day, the position of the nearest of the others. Another weekday counts as so many days further."""
     apart = np.abs(days[:, None] - others)
-    return np.minimum(apart, DAYS - apart).argmin(axis=1)
+    apart = np.minimum(apart, DAYS - apart)
+    return (apart + other_weekday * (apart % 7 > 0)).argmin(axis=1)

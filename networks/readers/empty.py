@@ -14,5 +14,7 @@ def empty_net() -> Net:
     return copy.deepcopy(_template())
 
 
-def usual_columns(table: str) -> list[str]:
-    return [key for key in _template()[table] if not key.startswith("tap_dependency")]
+def usual_columns(table: str) -> dict[str, bool]:
+    """Whether each is a flag. Left out are those whose absence has a meaning of its own."""
+    types = _template()[table].dtypes
+    return {key: kind.kind == "b" for key, kind in types.items() if key not in ("controllable", "tap_dependency_table")}

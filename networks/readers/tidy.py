@@ -6,7 +6,7 @@ from networks.net_tables import BUS_COLUMNS, Net, column
 from networks.readers.empty import empty_net, usual_columns
 from networks.readers.faults import TABLES, check_tables
 
-_DEFAULTS = {"df": 1.0, "slack": False, "slack_weight": 0.0, "z_ohm": 0.0}
+_DEFAULTS = {"df": 1.0, "slack_weight": 0.0, "z_ohm": 0.0}
 
 
 def tidy(net: Net) -> None:
@@ -14,12 +14,12 @@ def tidy(net: Net) -> None:
     check_tables(net)
     for name in TABLES:
         table = net[name]
-        missing = [key for key in usual_columns(name) if key not in table]
+        missing = {key: is_flag for key, is_flag in usual_columns(name).items() if key not in table}
         if table.empty:
             net[name] = empty_net()[name] if missing else table
             continue
-        for key in missing:
-            table[key] = 0.0 if key.startswith("const_") else _DEFAULTS.get(key, np.nan)
+        for key, is_flag in missing.items():
+            table[key] = False if is_flag else 0.0 if key.startswith("const_") else _DEFAULTS.get(key, np.nan)
         for key in table.columns.intersection(["in_service", "closed", "slack"]):
             if table[key].dtype != bool:
                 table[key] = column(table, key, 0.0) > 0

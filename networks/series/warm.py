@@ -14,11 +14,11 @@ from networks.opf.ac import COST_TOLERANCE, MISS_TOLERANCE
 from networks.series.data import Series, States, blocks_of
 from networks.series.reduced import Reduced, Reducer
 
-MOST_STEPS, MOST_LINKED = 10, 12
+MOST_STEPS, MOST_LINKED = 40, 16
 LONGEST_MOVE = 0.6  # in radians or squared per unit
 DAMPING = 1e-5
 DEAR = 20.0  # typical prices; a dearer unit is left out of a step until it is needed
-_HUGE, _EQUALITY = 1e30, 5
+_HUGE, _OPTIMAL, _EQUALITY = 1e30, 1, 5
 
 
 def solve_warm(series: Series, start: States) -> States:
@@ -51,6 +51,7 @@ class _Batch:
             np.tile(start.rating_price, 2) / 2 / model.base_price,
         )
         self.solved = np.zeros(len(series), dtype=bool)
+        self.damping = np.full(len(series), DAMPING)
 
     def step(self, blocks: Sequence[Ints]) -> list[Ints]:
         """Returns the blocks that need another."""
@@ -85,7 +86,11 @@ class _Batch:
         gain = ((u[:, None] @ reduced.hessian @ u[:, :, None])[:, 0, 0] + p_step**2 @ self.curvature) / 2
         size = np.maximum(np.abs(self.p[rows] @ self.cost + self.p[rows] ** 2 @ self.curvature / 2), 1.0)
         done = reducer.points(self.x[rows], self.p[rows], self.demand[rows], self.rating[rows]).miss <= MISS_TOLERANCE
-        done &= (gain <= COST_TOLERANCE * size) & ~(self.is_worth_using(rows) & ~problems.used[:, :units]).any(axis=1)
+        settled = gain + self.damping[rows] * (u[:, 1:] ** 2).sum(axis=1) / 2 <= COST_TOLERANCE * size
+        settled &= ~(self.is_worth_using(rows) & ~problems.used[:, :units]).any(axis=1)
+        # Once there is nothing left to gain, shorter steps let the flows agree sooner.
+        self.damping[rows] = np.where(settled, np.minimum(100 * self.damping[rows], 1.0), DAMPING)
+        done &= settled
         block_found, block_done = (np.logical_and.reduceat(part, starts[:-1]) for part in (found, done))
         self.solved[rows] = np.repeat(block_found & block_done, np.diff(starts))
         return [blocks[k] for k in np.flatnonzero(block_found & ~block_done).tolist()]
@@ -126,7 +131,7 @@ class _Problems:
         held, p = batch.reducer.held, batch.p[rows]
         self.batch, self.p, self.matrix, self.watched = batch, p, reduced.rows[:, :, 1:], reduced.watched
         own = np.append(batch.curvature, np.zeros(len(held)))
-        self.hessian = reduced.hessian[:, 1:, 1:] + np.diag(own + DAMPING)
+        self.hessian = reduced.hessian[:, 1:, 1:] + np.diag(own) + batch.damping[rows, None, None] * np.eye(len(own))
         self.gradient = reduced.hessian[:, 0, 1:] + np.pad(batch.cost + batch.curvature * p, ((0, 0), (0, len(held))))
         vs_room = batch.reducer.vs_limits[:, None, held] - batch.x[rows][:, held]
         self.lower = np.hstack([batch.least - p, vs_room[0], reduced.lower - reduced.rows[:, :, 0]]).clip(min=-_HUGE)
@@ -140,7 +145,7 @@ class _Problems:
         )
 
     def solve(self, first: int, end: int, u: Floats, duals: Floats) -> bool:
-        """Writes the block's rows of ``u`` and ``duals``. With no step otherwise, the dear units join."""
+        """Writes the block's rows of ``u`` and ``duals``. With no step otherwise the dear units join."""
         if self._solve(first, end, u, duals):
             return True
         self.used[first:end] = self.movable[first:end]
@@ -162,11 +167,11 @@ class _Problems:
         least, most = np.concatenate(lower), np.concatenate(upper)
         sense = (_EQUALITY * (least == most)).astype(np.intc)
         data = (np.ascontiguousarray(hessian), self.gradient[first:end][used], np.ascontiguousarray(matrix))
-        step, _, status, info = daqp.solve(*data, most, least, sense, primal_tol=MISS_TOLERANCE / 1000, eps_prox=0.0)
-        if status == 1:
+        step, _, status, info = daqp.solve(*data, most, least, sense, primal_tol=MISS_TOLERANCE / 100, eps_prox=0.0)
+        if status == _OPTIMAL:
             u[first:end, 1:][used] = step
             duals[first:end][watched] = info["lam"][len(step) : len(step) + watched.sum()]
-        return bool(status == 1)
+        return bool(status == _OPTIMAL)
 
     def _ramps(self, first: int, end: int) -> tuple[Floats, Floats, Floats]:
         ramp, used = self.batch.ramp, self.used[first:end]

@@ -42,7 +42,6 @@ def hour_as_net(rated: Rated, solved: Solved, hour: int) -> Net:
         [grid.label_of[bus] for bus in buses.tolist()],
         ev_mw * inputs.ev_share[buses],
         name="EVs",
-        controllable=False,
     )
     net.line.loc[[grid.branches.elements[line][1] for line in inputs.lines], "max_i_ka"] *= solved.series.rating_factor[
         hour, inputs.lines

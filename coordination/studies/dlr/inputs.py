@@ -12,6 +12,7 @@ from coordination.network_input import faults_of
 from coordination.scenarios.history import History
 from coordination.studies.dlr.ratings import rate_lines, read_spans, use_conductors_ratings
 from coordination.studies.dlr.settings import RatingSettings
+from coordination.words import counted
 from decomposition.errors import InputError
 from decomposition.problem import Bools, Floats, Ints
 from networks.costs import check_costs
@@ -96,7 +97,7 @@ def read_ratings(settings: RatingSettings) -> RatingInputs:
     for line in lines:
         label = branches.elements[line][1]
         ratio[:, line] = np.maximum(ampacities.dynamic_a[label] / ampacities.static_a[label], LEAST_RATIO)
-    calm = [f"The wind is missing in {ampacities.calm_hours:,} hours, which are rated as calm."] * bool(
+    calm = [f"The wind is missing in {counted(ampacities.calm_hours, 'hour')}, and is taken for calm."] * bool(
         ampacities.calm_hours
     )
     return RatingInputs(

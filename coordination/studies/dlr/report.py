@@ -201,7 +201,7 @@ def _lines(lines: pd.DataFrame) -> Part:
         list(headers)
     ]
     text = (
-        "Failure rate and energy not supplied come from flows without limits on the lines. The predicted saving is the "
-        "static rating's price times the extra rating. It overstates, as the price falls once the line has room."
+        "Failure rate and energy not supplied come from flows without limits on the lines. The predicted saving shares "
+        "what all dynamic ratings save by the static ratings' prices. The confirmed one is the line's alone."
     )
     return Part(title="The priority list", text=text, table=table.rename(columns=headers), table_file="lines.csv")

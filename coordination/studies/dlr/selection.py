@@ -12,6 +12,7 @@ from coordination.words import counted
 from decomposition.errors import SolverError
 from decomposition.highs import solve_linear
 from decomposition.problem import Bools, Floats, LinearProblem
+from networks.net_tables import NO_LIMIT_MVA
 from networks.series.solve import Solved
 
 Lines = tuple[int, ...]
@@ -57,12 +58,27 @@ def line_indices(year: Year, screening: Screening) -> pd.DataFrame:
         index=lines,
     )
     risk = (table / table.max().clip(lower=1e-12)) @ [weights.failure, weights.overload, weights.economic]
-    predicted = static_mva * (screening.static.states.rating_price[:, lines] * (ratio - 1)).sum(axis=0)
+    predicted = _predicted_savings(screening)[:, lines].sum(axis=0)
     table = table.assign(
         risk=risk, priority=risk.rank(ascending=False, method="first").astype(int), predicted_saving=predicted
     )
     by_price = table.sort_values(["predicted_saving", "risk"], ascending=False, kind="stable").index
     return table.assign(price_rank=pd.Series(1 + np.arange(len(table)), by_price))
+
+
+def _predicted_savings(screening: Screening) -> Floats:
+    """By hour and branch: its static rating's price times what it carries beyond that when all lines are dynamic.
+
+    Prices fall as lines get room, so those products overstate. They are scaled to what the hour saves in all.
+    """
+    static, dynamic, rating_mva = (
+        screening.static.states,
+        screening.dynamic.states,
+        screening.static.series.grid.branches.rating_mva,
+    )
+    beyond = np.maximum(dynamic.usage - 1, 0.0) * rating_mva[: dynamic.usage.shape[1]].clip(max=NO_LIMIT_MVA)
+    worth = static.rating_price * beyond
+    return worth * ((static.cost_per_h - dynamic.cost_per_h) / np.maximum(worth.sum(axis=1), 1e-9)).clip(0, 1)[:, None]
 
 
 class Planner:

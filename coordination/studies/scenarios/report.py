@@ -64,20 +64,19 @@ def scenario_report(inputs: ScenarioInputs, generated: Generated, tables: Tables
     if not generated.trials:
         return Report(answer=[*answer, "The time limit came before they were compared with history."], parts=parts)
     against = generated.trials[-1].against
-    prefix, shown = (
-        "held_out_" * (against == HELD_OUT),
-        {name: table[table.against == against] for name, table in tables.items() if "against" in table},
-    )
-    where = (
-        "On weeks that a second fit did not see"
-        if against == HELD_OUT
-        else "No weeks were held out. On the history itself"
-    )
-    answer.append(
-        f"{where}, steady-state probabilities correlate at least "
-        f"{metrics[f'{prefix}steady_state_correlation']:.3f} with the real ones, and the correlation from hour to "
-        f"hour is off by at most {metrics[f'{prefix}lag_1_error']:.3f}."
-    )
+    shown = {name: table[table.against == against] for name, table in tables.items() if "against" in table}
+    sets = {
+        ALL: ("", "Against the whole history"),
+        HELD_OUT: ("held_out_", "Against weeks that a second fit did not see"),
+    }
+    for prefix, where in (sets[trial.against] for trial in generated.trials):
+        steady, lag = metrics[f"{prefix}steady_state_correlation"], metrics[f"{prefix}lag_1_error"]
+        answer.append(
+            f"{where}, steady-state probabilities correlate at least {steady:.3f}, and the correlation from hour to "
+            f"hour is off by at most {lag:.3f}."
+            + " A few weeks differ from the rest by chance, too; the worst year shows by how much."
+            * bool(prefix)
+        )
     parts += [
         _comparison(shown["comparison"], against),
         *(_variable(name, shown) for name in history.names[:MOST_CHARTED]),
