@@ -51,9 +51,7 @@ def against_runopp(_: Path) -> None:
         errors += [abs(static.states.cost_per_h[hour] / min(times)[1] - 1)] if times else []
     theirs = float(np.median(seconds))
     print(f"{congested.mean():.0%} of the hours are congested, and {static.states.linked.mean():.0%} linked by a ramp.")
-    print(
-        f"Per hour: {1000 * ours:.2f} ms; runopp {1000 * theirs:.0f} ms, in the {len(seconds)} of {len(hours)} that it solves."
-    )
+    print(f"Per hour: {1000 * ours:.2f} ms; runopp {1000 * theirs:.0f} ms. It solves {len(seconds)} of {len(hours)}.")
     verdict("against runopp", f"{theirs / ours:.0f} times", "20", theirs / ours >= 20)
     verdict("cost of the sampled hours", f"{100 * max(errors):.4f}% apart at most", "0.5%", max(errors) <= 0.005)
 

@@ -30,14 +30,14 @@ class Hosted:
 
 
 def find_hosting(
-    year: Year, factors: Sequence[Floats], start: Solved | None, suspects: Bools, stage: str
+    year: Year, factors: Sequence[Floats], start: Solved | None, suspects: Bools, stage: str, guess: int = 0
 ) -> list[Hosted]:
-    """``suspects`` marks hours that are likely to fail first."""
+    """``suspects`` marks hours that are likely to fail first, and ``guess`` is the number to try first."""
     too_many, allowed = _beyond_generation(year), year.inputs.settings.hosting.allowed_hours
     critical = with_neighbours(suspects | _likely_first(year, too_many))
     searches = open_ones = [Hosted(factor, 0, too_many, critical, start) for factor in factors]
     while open_ones:
-        _bisect(year, open_ones)
+        _bisect(year, open_ones, guess)
         answers = year.solve([Trial(one.ev_count, one.factor, one.solved) for one in open_ones], stage)
         for one, solved in zip(open_ones, answers, strict=True):
             one.solved = solved
@@ -52,10 +52,15 @@ def find_hosting(
     return searches
 
 
-def _bisect(year: Year, searches: Sequence[Hosted]) -> None:
+def _bisect(year: Year, searches: Sequence[Hosted], guess: int) -> None:
     starts = {one: one.solved.take(one.critical) if one.solved else None for one in searches}
     while searches := [one for one in searches if one.too_many - one.ev_count > max(1, PRECISION * one.too_many)]:
-        trials = [Trial((one.ev_count + one.too_many) // 2, one.factor, starts[one], one.critical) for one in searches]
+        counts = [
+            guess if one.ev_count < guess < one.too_many else (one.ev_count + one.too_many) // 2 for one in searches
+        ]
+        trials = [
+            Trial(count, one.factor, starts[one], one.critical) for one, count in zip(searches, counts, strict=True)
+        ]
         for one, trial, solved in zip(searches, trials, year.solve(trials), strict=True):
             if (fails := year.fails(solved)).sum() <= year.inputs.settings.hosting.allowed_hours:
                 one.ev_count, starts[one] = trial.ev_count, solved

@@ -186,8 +186,8 @@ def _plans(plans: pd.DataFrame) -> Part:
 
 def _lines(lines: pd.DataFrame) -> Part:
     headers = {
-        "priority": "Priority",
         "line": "Line",
+        "priority": "Priority",
         "static_mva": "Static (MVA)",
         "mean_dynamic_mva": "Mean dynamic (MVA)",
         "hours_below_static": "Hours below static",

@@ -82,10 +82,11 @@ def _predicted_savings(screening: Screening) -> Floats:
 
 
 class Planner:
-    """Solves each set of lines once."""
+    """Solves each set of lines once. ``best`` is the smallest so far that clears the risk, and of those the cheapest."""
 
     def __init__(self, year: Year, screening: Screening) -> None:
         self.year, self.screening, self.plans = year, screening, dict[Lines, Plan]()
+        self.best = tuple(year.inputs.lines.tolist()), screening.dynamic
         self.avoidable = ~year.fails(screening.dynamic)
         self.critical = with_neighbours(self.at_risk(screening.static), screening.static)
         self.keep((), screening.static)
@@ -103,6 +104,9 @@ class Planner:
             int((unserved > 0).sum()),
             not self.at_risk(solved).any(),
         )
+        rank = [(len(own), float(answer.states.cost_per_h.sum())) for own, answer in ((lines, solved), self.best)]
+        if self.plans[lines].clears and rank[0] < rank[1]:
+            self.best = lines, solved
         self.critical = np.union1d(self.critical, with_neighbours(self.at_risk(solved), solved))
 
     def whole(self, sets: Sequence[Lines], stage: str) -> list[Solved]:
@@ -137,8 +141,8 @@ class Planner:
                 return count
         return len(ranking)
 
-    def smallest_set(self, preference: Floats) -> tuple[Lines, Solved]:
-        """Logic-based Benders. Of equally small sets, the one with the highest ``preference``, which is by line.
+    def find_smallest_set(self, preference: Floats) -> None:
+        """Logic-based Benders. Of equally small sets it tries first those with a high ``preference``, which is by line.
 
         An hour fails again unless a rating that binds in it, or in an hour linked to it, gets higher. That is the cut.
         """
@@ -155,7 +159,7 @@ class Planner:
                     np.arange(len(self.year)),
                 )
                 if not (risk := self.at_risk(solved)).any():
-                    return own, solved
+                    return
             block, ratio = np.cumsum(~solved.states.linked), self.year.inputs.ratio[rows][:, lines]
             would_rise = (solved.states.rating_price[:, lines] > 1e-6) & np.where(chosen, ratio < 1, ratio > 1)
             for helps in np.unique(

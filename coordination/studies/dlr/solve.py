@@ -20,16 +20,21 @@ from networks.series.solve import OutOfTimeError, Solved
 
 @dataclass
 class Rated:
-    """``chosen`` is the smallest set that clears the risk, and ``priority_count`` how many the priority list needs."""
+    """``priority_count`` is how many lines the priority list needs to clear the risk."""
 
     year: Year
     screening: Screening
     indices: pd.DataFrame
     planner: Planner
-    chosen: tuple[Lines, Solved] | None = None
+    is_smallest: bool = False
     priority_count: int | None = None
     hosting: dict[float, Hosted] = field(default_factory=dict)
     complete: bool = False
+
+    @property
+    def chosen(self) -> tuple[Lines, Solved] | None:
+        """The smallest set that clears the risk, once that is known."""
+        return self.planner.best if self.is_smallest else None
 
     def ranking(self, by: str) -> list[int]:
         return self.indices.sort_values(by).index.tolist()
@@ -84,7 +89,8 @@ def _screen(year: Year) -> Screening:
 
 
 def _choose(rated: Rated) -> None:
-    rated.chosen = rated.planner.smallest_set(rated.indices.predicted_saving.clip(lower=0).to_numpy())
+    rated.planner.find_smallest_set(rated.indices.predicted_saving.clip(lower=0).to_numpy())
+    rated.is_smallest = True
     rated.priority_count = rated.planner.shortest_start_of(rated.ranking("priority"))
 
 
@@ -100,5 +106,6 @@ def _host(rated: Rated) -> None:
     year, static = rated.year, rated.screening.static
     if shares := sorted({0.0, *year.inputs.settings.hosting.shares} if year.inputs.settings.hosting.shares else ()):
         factors = [year.inputs.factor(rated.hosting_lines, share) for share in shares]
-        found = find_hosting(year, factors, static, year.fails(static), "Solving the most EVs that each share can host")
+        stage = "Solving the most EVs that each share can host"
+        found = find_hosting(year, factors, static, year.fails(static), stage, rated.screening.ev_count)
         rated.hosting = dict(zip(shares, found, strict=True))
