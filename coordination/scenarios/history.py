@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -49,6 +50,16 @@ class History:
     @property
     def known(self) -> Bools:
         return ~np.isnan(self.values[:, 0])
+
+    def calendar_of(self, times: Sequence[datetime]) -> Calendar:
+        """On this history's clock. Without a named zone, each day of the year has the UTC offset that it had here."""
+        if times[0].tzinfo is None or (zone := self.times[0].tzinfo) is None:
+            return Calendar.of(times)
+        if isinstance(zone, ZoneInfo):
+            return Calendar.of([moment.astimezone(zone) for moment in times])
+        noons = np.flatnonzero(self.calendar.hour == 12)
+        alike = noons[around_the_year(np.arange(DAYS), self.calendar.day[noons])][Calendar.of(times).day]
+        return Calendar.of([own.astimezone(self.times[row].tzinfo) for own, row in zip(times, alike, strict=True)])
 
     def only(self, kept: Bools) -> "History":
         return replace(self, values=np.where(kept[:, None], self.values, np.nan))

@@ -14,7 +14,7 @@ from decomposition.errors import InputError
 from decomposition.problem import Floats
 
 LOAD = "ev_kw"
-LONGEST_QUIET_DAYS = 4  # a longer time without any car is taken for a gap in the records
+LONGEST_QUIET_DAYS = 4  # a longer time without any car is taken for a gap in the records, unless such times are usual
 LONGEST_STAY_DAYS = 60
 _ALIASES = {
     "arrival": ("start", "connection_time", "plug_in"),
@@ -52,9 +52,10 @@ def read_sessions(file: InputFile, charger_kw: float | None, time_zone: str | No
     hours = np.maximum(np.minimum(end - start, energy_kwh / charger_kw) if charger_kw else end - start, 1 / 60)
     load_kw = _running(start, energy_kwh / hours, count) - _running(start + hours, energy_kwh / hours, count)
     load_kw = np.where(load_kw > 1e-7, load_kw, 0.0)
-    arrived = np.sort(start)
-    for gap in np.flatnonzero(np.diff(arrived) > LONGEST_QUIET_DAYS * HOURS):
-        load_kw[int(arrived[gap]) + 1 : int(arrived[gap + 1])] = np.nan
+    arrived, all_left = np.sort(start), np.maximum.accumulate(end[np.argsort(start)])
+    usual_wait = np.quantile(np.diff(arrived, prepend=arrived[0]), 0.9)
+    for gap in np.flatnonzero(arrived[1:] - all_left[:-1] > max(LONGEST_QUIET_DAYS * HOURS, 3 * usual_wait)):
+        load_kw[int(all_left[gap]) + 1 : int(arrived[gap + 1])] = np.nan
     plugged_in = np.arange(1, len(start) + 1) - np.searchsorted(np.sort(end), arrived, side="right")
     times = local_starts(origin, timedelta(hours=1), count, zone, sorted(arrivals))
     return History([LOAD], times, Calendar.of(times), load_kw[:, None]), max(int(plugged_in.max()), 1)

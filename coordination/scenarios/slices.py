@@ -98,5 +98,8 @@ def _closed(values: Floats, calendar: Calendar) -> Bools:
     lit = lit[seen]
     before, after = (np.any([np.roll(lit, way * k, axis=0) for k in range(NEARBY_DAYS)], axis=0) for way in (1, -1))
     closed = ~(before & after)[around_the_year(np.arange(DAYS), seen)]
-    by_the_clock = closed[calendar.day, calendar.hour].sum() > 0.7 * (values == 0).sum() > 0
-    return closed & bool(by_the_clock and values.min() == 0)
+    night = closed[calendar.day, calendar.hour]
+    # Rare events such as rain leave most hours closed too, but come singly or are often 0 in the open ones.
+    by_the_clock = night.sum() > 0.7 * (values == 0).sum() > 0 and np.count_nonzero(values) > 0.7 * (~night).sum()
+    isolated = np.count_nonzero(values[1:] * values[:-1]) < 0.5 * np.count_nonzero(values)
+    return closed & bool(by_the_clock and not isolated and values.min() == 0)

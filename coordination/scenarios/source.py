@@ -7,7 +7,7 @@ from pydantic import Field, PositiveFloat, model_validator
 
 from coordination.horizon import Horizon, read_history
 from coordination.scenarios.history import HOURS, WEEK, Calendar, History
-from coordination.scenarios.sessions import read_sessions
+from coordination.scenarios.sessions import LONGEST_QUIET_DAYS, read_sessions
 from coordination.schema import Section, TableFile
 from coordination.tables import column_key
 from decomposition.errors import InputError
@@ -48,5 +48,9 @@ class HistorySource(Section):
             hours = history.known.sum() if history.known.sum() < FEWEST_WEEKS * WEEK else len(history)
             raise InputError(
                 f"{place}: covers {hours / HOURS:,.0f} days, and not from {FEWEST_WEEKS} weeks to {MOST_YEARS} years."
+            )
+        if (np.convolve(history.known, np.ones(2 * HOURS), "valid") == 2 * HOURS).sum() < WEEK:
+            raise InputError(
+                f"{place}: has too few whole days. Over {LONGEST_QUIET_DAYS} days without a car count as a gap."
             )
         return history, cars

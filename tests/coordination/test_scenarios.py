@@ -1,3 +1,5 @@
+from datetime import UTC, datetime
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -131,13 +133,14 @@ def sessions(*rows, charger_kw=None):
 
 def test_sessions_become_an_hourly_load():
     rows = [("01 08:30", "01 10:30", 8), ("01 09:00", "01 10:00", 3), ("09 12:00", "09 13:00", 5)]
+    rows += [("01 08:40", "01 08:40", 0)] * 20  # a busy site, where eight days without a car are unusual
     (even, cars), (quick, _) = sessions(*rows), sessions(*rows, charger_kw=8)
-    assert (even.values[:3, 0].tolist(), quick.values[:2, 0].tolist(), cars) == (
-        [2, 7, pytest.approx(np.nan, nan_ok=True)],
+    assert (even.values[:4, 0].tolist(), quick.values[:2, 0].tolist(), cars) == (
+        [2, 7, 2, pytest.approx(np.nan, nan_ok=True)],
         [4, 7],
         2,
     )
-    assert (even.known.sum(), even.values[-1, 0]) == (3, 5)
+    assert (even.known.sum(), even.values[-1, 0]) == (4, 5)
     with pytest.raises(InputError, match="row 2, column departure: is not within the 60 days after the arrival"):
         sessions(("02 08:00", "01 09:00", 1))
 
@@ -196,3 +199,32 @@ def test_the_worst_year_is_the_one_with_the_lowest_mean():
 def test_bad_input_is_named(prices, rows, keys, message):
     with pytest.raises(InputError, match=message):
         study(prices[:rows], **keys)
+
+
+def test_a_horizon_at_any_offset_gets_the_clock_of_the_history():
+    stamps = pd.date_range("2018-01-01", periods=8760, freq="h", tz="America/Los_Angeles")
+    times = [datetime.fromisoformat(moment.isoformat()) for moment in stamps]
+    history = History(["x"], times, Calendar.of(times), np.zeros((8760, 1)))
+    wanted = [datetime(2019, month, 15, 20, tzinfo=UTC) for month in (1, 7)]
+    assert history.calendar_of(wanted).hour.tolist() == [12, 13]
+
+
+@pytest.mark.parametrize("share", [0.02, 0.05])
+def test_rare_events_have_no_night(share):
+    rng, calendar = np.random.default_rng(0), Calendar.of(list(pd.date_range("2018-01-01", periods=8760, freq="h")))
+    rain = (rng.random(8760) < share) * rng.exponential(2, 8760)
+    assert find_slices(rain, calendar, 0.95).number.min() == 0
+
+
+def test_the_idle_days_of_a_single_charger_are_no_gaps():
+    arrivals = pd.Timestamp("2024-01-01 18:00") + pd.to_timedelta(np.cumsum(np.resize([1, 2, 6, 3, 5], 100)), "D")
+    table = pd.DataFrame({"arrival": arrivals, "departure": arrivals + pd.Timedelta(hours=12), "energy_kwh": 30})
+    history, _ = read_sessions(InputFile("s", "s", table.to_csv(index=False).encode()), None, None)
+    assert history.values.sum() == pytest.approx(3000, abs=30)
+
+
+def test_sessions_without_whole_days_are_refused():
+    arrivals = pd.date_range("2020-01-06 08:00", periods=100, freq="7D").repeat(20)
+    table = pd.DataFrame({"arrival": arrivals, "departure": arrivals + pd.Timedelta(hours=9), "energy_kwh": 9})
+    with pytest.raises(InputError, match="too few whole days"):
+        load_case({"format": 1, "study": "scenarios", "sessions": table})

@@ -10,12 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from coordination.studies.dlr.year import Trial, Year, with_neighbours
+from coordination.words import counted
+from decomposition.errors import InputError
 from decomposition.problem import Bools, Floats, Ints
 from networks.series.solve import Solved
 
 PRECISION = 1e-3
 SUSPECTS = 12
-FAR_LOAD = 20.0  # times the peak, where generation has no limit
+FAR_LOAD = 20.0  # times the peak, on top of all ratings, where generation has no limit
 
 
 @dataclass(eq=False)
@@ -77,11 +79,17 @@ def _beyond_generation(year: Year) -> int:
     )
     most_mw = min(
         grid.generators.max_p_mw[~inputs.is_unserved].sum(),
-        FAR_LOAD * inputs.load_factor.max() * grid.load_mva.real.sum(),
+        FAR_LOAD * inputs.load_factor.max() * grid.load_mva.real.sum()
+        + np.nan_to_num(inputs.static_mva * inputs.ratio.max(axis=0), posinf=0.0).sum(),
     )
-    charging = year.ev_kw > 0
+    charging, allowed = year.ev_kw > 0, inputs.settings.hosting.allowed_hours
+    if allowed >= charging.sum():
+        raise InputError(
+            f"hosting.allowed_hours: EVs charge in only {counted(int(charging.sum()), 'hour')}, so with {allowed} "
+            "any number of them would pass."
+        )
     counts = np.sort(1000 * (most_mw - demand_mw)[charging] / year.ev_kw[charging])
-    return max(int(counts[min(inputs.settings.hosting.allowed_hours, len(counts) - 1)]), 0) + 1 if len(counts) else 1
+    return max(int(counts[allowed]), 0) + 1
 
 
 def _likely_first(year: Year, ev_count: int) -> Bools:

@@ -55,7 +55,7 @@ def read_spans(lines: Lines, net: Net) -> dict[int, list[PlacedSpan]]:
         azimuth_deg=np.nan,
     )
     live, listed = in_service(net, "line"), defaultdict(list)
-    overhead = live.index[live["type"] != "cs"] if "type" in live else live.index
+    cables = set(net.line.index[net.line["type"] == "cs"]) if "type" in net.line else set()
     if lines.spans is not None:
         table = Table(
             lines.spans, required=["from_bus", "to_bus"], optional=["conductor", "azimuth_deg", "station", *_PLACE]
@@ -72,6 +72,8 @@ def read_spans(lines: Lines, net: Net) -> dict[int, list[PlacedSpan]]:
             circuits = [label for kind, label in between(one, other) if kind == "line"]
             if not circuits and None not in (one, other):
                 table.fault(row, "", f"no line joins buses {one} and {other}.")
+            elif circuits and cables.issuperset(circuits):
+                table.fault(row, "", f'buses {one} and {other} are joined by a cable (type "cs"), which has no spans.')
             span = Span(
                 conductor=conductors[wires[row] or DEFAULT],
                 **{name: float(values[row]) for name, values in places.items()},
@@ -79,9 +81,7 @@ def read_spans(lines: Lines, net: Net) -> dict[int, list[PlacedSpan]]:
             for label in circuits:
                 listed[label].append(PlacedSpan(span, stations[row]))
         table.raise_faults()
-    return {
-        label: listed.get(label, [PlacedSpan(usual)]) for label in live.index if label in listed or label in overhead
-    }
+    return {label: listed.get(label, [PlacedSpan(usual)]) for label in live.index if label not in cables}
 
 
 def rate_lines(settings: RatingSettings, spans: dict[int, list[PlacedSpan]], profiles: Profiles) -> Ampacities:

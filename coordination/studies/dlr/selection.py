@@ -82,7 +82,7 @@ def _predicted_savings(screening: Screening) -> Floats:
 
 
 class Planner:
-    """Solves each set of lines once. ``best`` is the smallest so far that clears the risk, and of those the cheapest."""
+    """Solves each set of lines once. ``best`` is the cheapest of the smallest so far that clear the risk."""
 
     def __init__(self, year: Year, screening: Screening) -> None:
         self.year, self.screening, self.plans = year, screening, dict[Lines, Plan]()

@@ -21,7 +21,7 @@ class StudiedGrid(GridSource):
     )
     rating_share: float = Field(1.0, gt=0, le=100, description="Factor on the static ratings of all overhead lines.")
     ramp_share_per_hour: PositiveFloat | None = Field(
-        None, description="Each generator's ramp limit as a share of its `max_p_mw`; none by default."
+        None, description="Each gen's and ext_grid's ramp limit as a share of its `max_p_mw`; none by default."
     )
 
 

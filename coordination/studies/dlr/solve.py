@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from coordination.scenarios.generator import fit_generator, generate
-from coordination.scenarios.history import Calendar
 from coordination.studies.dlr.hosting import Hosted, find_hosting
 from coordination.studies.dlr.inputs import RatingInputs
 from coordination.studies.dlr.selection import Lines, Planner, Screening, line_indices
@@ -70,7 +69,8 @@ def _ev_kw(inputs: RatingInputs, run: Run) -> Floats:
         assert inputs.ev_kw is not None
         return inputs.ev_kw
     generator = fit_generator(inputs.ev_history, inputs.settings.seed, run.pool)
-    return generate(generator, Calendar.of(inputs.profiles.times), 1, inputs.settings.seed, run.pool)[0, :, 0]
+    calendar = inputs.ev_history.calendar_of(inputs.profiles.times)
+    return generate(generator, calendar, 1, inputs.settings.seed, run.pool)[0, :, 0]
 
 
 def _screen(year: Year) -> Screening:

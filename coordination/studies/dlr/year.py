@@ -66,7 +66,9 @@ class Year:
         except NoDispatchError as error:
             rows = trials[error.series].rows
             when = self.inputs.profiles.label(error.row if rows is None else int(rows[error.row]))
-            raise InfeasibleError(f"Infeasible at {when}, even with load left unserved. {error.reason}") from None
+            raise InfeasibleError(
+                f"Infeasible at {when}, even with active load left unserved. {error.reason}"
+            ) from None
         self.hours_solved += sum(answer.effort for answer in answers)
         return answers
 

@@ -39,7 +39,7 @@ class Generated:
 
 
 def solve(inputs: ScenarioInputs, run: Run) -> Generated:
-    settings, calendar = inputs.settings, Calendar.of(inputs.hours.times)
+    settings, calendar = inputs.settings, inputs.history.calendar_of(inputs.hours.times)
     generator = fit_generator(inputs.history, settings.seed, run.pool, settings.alike)
     return Generated(
         generator, _by(settings.method, inputs, generator, inputs.history, calendar, settings.scenarios.count, run)

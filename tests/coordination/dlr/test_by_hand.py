@@ -109,10 +109,27 @@ def test_an_hour_that_no_shedding_mends_is_named():
     result = run(case_of(net, weather(3, load=[1, 1, 0.5]), {"evs.count": 0}), workers=0)
     assert result.status == "infeasible"
     assert (
-        "Infeasible at 2024-01-10 02:00+00:00, even with load left unserved. At best, 15 MW is left over"
+        "Infeasible at 2024-01-10 02:00+00:00, even with active load left unserved. At best, 15 MW is left over"
         in result.answer
     )
 
 
 def test_time_limit_stops_it():
     assert run(case_of(radial(), weather(3)), workers=0, time_limit=1e-6).status == "stopped"
+
+
+def test_hosting_on_a_nearly_empty_grid_is_what_its_weakest_line_carries():
+    result = run(case_of(radial(), weather(3, load=0.02)), workers=0)
+    assert result.tables["hosting"].ev_count.iloc[0] == pytest.approx(59_000, rel=3e-3)
+
+
+def test_allowing_every_charging_hour_to_fail_is_refused():
+    with pytest.raises(InputError, match=r"hosting\.allowed_hours: EVs charge in only 1 hour"):
+        run(case_of(radial(), weather(3, ev_kw=[0, 1, 0]), {"hosting.allowed_hours": 1}), workers=0)
+
+
+def test_a_cable_among_the_spans_is_refused():
+    net, spans = radial(), pd.DataFrame({"from_bus": [2], "to_bus": [3]})
+    net.line["type"] = ["ol", "cs"]
+    with pytest.raises(InputError, match="buses 2 and 3 are joined by a cable"):
+        case_of(net, weather(3), {"lines.spans": spans})
