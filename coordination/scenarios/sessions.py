@@ -53,7 +53,7 @@ def read_sessions(file: InputFile, charger_kw: float | None, time_zone: str | No
     load_kw = _running(start, energy_kwh / hours, count) - _running(start + hours, energy_kwh / hours, count)
     load_kw = np.where(load_kw > 1e-7, load_kw, 0.0)
     arrived, all_left = np.sort(start), np.maximum.accumulate(end[np.argsort(start)])
-    usual_wait = np.quantile(np.diff(arrived, prepend=arrived[0]), 0.9)
+    usual_wait = float(np.quantile(np.diff(arrived, prepend=arrived[0]), 0.9))
     for gap in np.flatnonzero(arrived[1:] - all_left[:-1] > max(LONGEST_QUIET_DAYS * HOURS, 3 * usual_wait)):
         load_kw[int(all_left[gap]) + 1 : int(arrived[gap + 1])] = np.nan
     plugged_in = np.arange(1, len(start) + 1) - np.searchsorted(np.sort(end), arrived, side="right")
