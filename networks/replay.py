@@ -17,6 +17,7 @@ from networks.net_tables import INJECTION_SIGN, LIMITS_POWER, REGULATING, Net, c
 from networks.readers.branches import nameplate_mva
 
 LOSS_PASSES = 3
+COLLAPSED_PU = 0.8
 
 
 def _by_table(elements: Sequence[tuple[str, int]]) -> Iterator[tuple[str, Ints, Ints]]:
@@ -60,28 +61,36 @@ def for_saving(net: Net, grid: Grid, voltages: Voltages) -> str:
 
 
 def run_ac(net: Net, near: tuple[Grid, Voltages] | None = None) -> bool:
-    """Whether the power flow converged: from pandapower's own start, or else from these voltages."""
+    """Whether the power flow converged: from pandapower's own start, or else from these voltages.
+
+    The equations have solutions at collapsed voltages too. One of those stands only if the second start finds none.
+    """
     # A DC start crosses phase shifts, but divides by each reactance.
     starts: list[dict[str, Any]] = [{"init": "dc" if net.line.x_ohm_per_km.all() else "flat"}]
     if near is not None:
         grid, voltages = near
         buses = np.array([grid.bus_of.get(label, grid.reference_bus) for label in net.bus.index])
         starts.append({"init_vm_pu": voltages.vm_pu[buses], "init_va_degree": np.degrees(voltages.angle_rad[buses])})
-    for start in starts:
-        try:
-            with small_labels(net), warnings.catch_warnings(action="ignore"):
-                pp.runpp(
-                    net,
-                    numba=False,
-                    calculate_voltage_angles=True,
-                    max_iteration=30,
-                    tolerance_mva=_tolerance(net),
-                    **start,
-                )
-        except (pp.LoadflowNotConverged, FloatingPointError):
-            continue
-        return True
-    return False
+    converged = _converges(net, starts[0])
+    if near is None or (converged and net.res_bus.vm_pu.min() >= COLLAPSED_PU):
+        return converged
+    return _converges(net, starts[1]) or (converged and _converges(net, starts[0]))
+
+
+def _converges(net: Net, start: dict[str, Any]) -> bool:
+    try:
+        with small_labels(net), warnings.catch_warnings(action="ignore"):
+            pp.runpp(
+                net,
+                numba=False,
+                calculate_voltage_angles=True,
+                max_iteration=30,
+                tolerance_mva=_tolerance(net),
+                **start,
+            )
+    except (pp.LoadflowNotConverged, FloatingPointError):
+        return False
+    return True
 
 
 def _tolerance(net: Net) -> float:

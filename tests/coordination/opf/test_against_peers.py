@@ -93,3 +93,7 @@ def test_command_line_solves_a_file_and_its_output_runs_again(tmp_path):
     )
     assert ran.exit_code == 0
     assert run(load_case(tmp_path / "out"), workers=0).objective == pytest.approx(17480, abs=0.5)
+
+
+def test_the_replay_passes_over_a_power_flow_at_collapsed_voltages():
+    assert all(run(load_case(pglib("case1951_rte")), workers=0).summary["checks"].values())
