@@ -33,6 +33,12 @@ class Links:
         )
 
 
+def ramp_limits_mw(units: Generators, share: float | None) -> Floats:
+    """That share of each regulating unit's maximum; no limit for the others, or without a share."""
+    limited = units.regulates & (units.max_p_mw > 0)
+    return np.where(limited, (share or np.inf) * units.max_p_mw.clip(min=1e-9), np.inf)
+
+
 def ramp_links(units: Generators, intervals: int, ramp_mw: Floats) -> Links:
     """From each interval to the next; the first is free."""
     limited = np.flatnonzero(np.isfinite(ramp_mw))

@@ -10,6 +10,7 @@ from coordination.studies.dlr.inputs import RatingInputs
 from coordination.study import Run
 from decomposition.errors import InfeasibleError
 from decomposition.problem import Bools, Floats, Ints
+from networks.intervals import ramp_limits_mw
 from networks.series.data import Series
 from networks.series.solve import NoDispatchError, Solved, cold_start, solve_series
 
@@ -45,10 +46,9 @@ class Year:
         load = np.outer(inputs.load_factor[rows], grid.load_mva) + np.outer(
             trial.ev_count * self.ev_kw[rows] / 1000, inputs.ev_share
         )
-        share = inputs.settings.grid.ramp_share_per_hour or np.inf
         return Series(
             grid=grid,
-            ramp_mw=np.where(units.regulates & (units.max_p_mw > 0), share * units.max_p_mw.clip(min=1e-9), np.inf),
+            ramp_mw=ramp_limits_mw(units, inputs.settings.grid.ramp_share_per_hour),
             demand_mva=load - np.outer(inputs.generation_factor[rows], grid.generation_mva),
             max_p_mw=np.where(inputs.is_unserved, load.real[:, units.bus], units.max_p_mw),
             rating_factor=trial.factor[rows],

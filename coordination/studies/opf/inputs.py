@@ -18,7 +18,7 @@ from networks.dc import dc_flows
 from networks.edits import hold_set_voltages, set_voltage_limits
 from networks.from_pandapower import grid_from_pandapower
 from networks.grid import Grid, Pieces
-from networks.intervals import Links, energy_links, ramp_links
+from networks.intervals import Links, energy_links, ramp_limits_mw, ramp_links
 from networks.net_tables import INJECTION_SIGN, LIMITS_POWER, REGULATING, Net, column, in_service, some
 from networks.readers.units import is_priced
 
@@ -134,11 +134,7 @@ def _unit_settings(
     settings: OpfSettings, grid: Grid, profiles: Profiles
 ) -> tuple[dict[int, Floats], dict[int, Floats], Floats]:
     units, max_factor, price_factor = grid.generators, {}, {}
-    ramp_mw = np.where(
-        units.regulates & (units.max_p_mw > 0),
-        (settings.ramp_share_per_hour or np.inf) * units.max_p_mw.clip(min=1e-9),
-        np.inf,
-    )
+    ramp_mw = ramp_limits_mw(units, settings.ramp_share_per_hour)
     unit_of = {column_key(name): unit for unit, name in enumerate(units.names)}
     for name, own in settings.units.items():
         key = f'units."{name}"'
