@@ -31,6 +31,11 @@ class Case:
     def describe(self) -> str:
         return find_study(self.settings.study).describe(self.inputs)
 
+    def resolved(self) -> tuple[dict[str, Any], dict[str, bytes]]:
+        """Its keys with every default filled in, and by path the files that those keys name."""
+        files: dict[str, bytes] = {}
+        return self.settings.model_dump(exclude_none=True, context={"files": files}), files
+
 
 def load_case(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Case:
     """Read and check a bundled case, a ``.toml`` file, a dictionary, a network, or an ``.mps`` or ``.cor`` file.

@@ -1,36 +1,29 @@
 """The command line. Solvers are imported only by the commands that need them."""
 
-import logging
-import sys
-import tomllib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from coordination.bundled import bundled_titles, copy_case
-from coordination.output_folder import check_replaceable
-from decomposition.errors import InputError, SolverError
-
-EXIT_STATUS = {"optimal": 0, "infeasible": 3, "stopped": 4}
-SOLVER_FAILED, BAD_INPUT = 1, 2
+from coordination.commands.console import EXIT_STATUS, clear_errors, progress_on_stderr, saving_on_interrupt
+from coordination.commands.options import (
+    CaseArgument,
+    ExportOption,
+    OutOption,
+    PatienceOption,
+    ResumeOption,
+    SetOption,
+    TimeLimitOption,
+    WorkersOption,
+    read_overrides,
+    read_workers,
+)
+from coordination.output_folder import CHECKPOINT, check_replaceable
+from decomposition.deadlines import PATIENCE_SECONDS
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-
-CaseArgument = Annotated[
-    str,
-    typer.Argument(
-        metavar="CASE",
-        help="A bundled name, a .toml file, a network (.m, .json, .xlsx), an .mps with its .aux, "
-        "or a .cor with its .tim and .sto.",
-    ),
-]
-SetOption = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in horizon.window=1.")
-]
 
 
 def _print_version(wanted: bool) -> None:
@@ -57,7 +50,7 @@ def cases() -> None:
 @app.command()
 def init(name: str, folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Copy a bundled case out to edit."""
-    with _clear_errors():
+    with clear_errors():
         typer.echo(copy_case(name, folder))
 
 
@@ -66,19 +59,21 @@ def check(case: CaseArgument, set_: SetOption = None) -> None:
     """Validate a case without solving it."""
     from coordination.case import load_case
 
-    with _clear_errors():
-        typer.echo(f"{case} is valid: {load_case(case, _overrides(set_)).describe()}")
+    with clear_errors():
+        typer.echo(f"{case} is valid: {load_case(case, read_overrides(set_)).describe()}")
 
 
 @app.command()
 def run(
     case: CaseArgument,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Output folder.", show_default="results/NAME")] = None,
+    out: OutOption = None,
     set_: SetOption = None,
-    workers: Annotated[str, typer.Option(metavar="auto|N", help="Ray workers; 0 solves in-process.")] = "auto",
+    workers: WorkersOption = "auto",
     address: Annotated[str | None, typer.Option(metavar="ADDR", help="Join this running Ray cluster.")] = None,
-    time_limit: Annotated[float | None, typer.Option(metavar="S", help="Stop, and keep the best so far.")] = None,
-    export: Annotated[bool, typer.Option("--export", help="Also write the undecomposed problem as MPS.")] = False,
+    time_limit: TimeLimitOption = None,
+    resume: ResumeOption = False,
+    export: ExportOption = False,
+    patience: PatienceOption = PATIENCE_SECONDS,
 ) -> None:
     """Solve a case, check the answer, and write tables and a report.
 
@@ -87,53 +82,26 @@ def run(
     from coordination import runner
     from coordination.case import load_case
 
-    with _clear_errors():
-        if workers != "auto" and not (workers.isascii() and workers.isdigit()):
-            raise InputError(f'--workers: "{workers}" is neither "auto" nor a whole number from 0.')
-        loaded = load_case(case, _overrides(set_))
+    with clear_errors():
+        wanted = read_workers(workers)
+        loaded = load_case(case, read_overrides(set_))
         out = out or Path("results") / loaded.name
         check_replaceable(out)
-        with _progress_on_stderr():
+        with progress_on_stderr(), saving_on_interrupt():
             result = runner.run(
-                loaded, workers="auto" if workers == "auto" else int(workers), address=address, time_limit=time_limit
+                loaded,
+                workers=wanted,
+                address=address,
+                time_limit=time_limit,
+                checkpoint=out / CHECKPOINT,
+                resume=resume,
+                patience=patience,
             )
-        report = result.save(out, export=export)
+            report = result.save(out, export=export)
+    if (out / CHECKPOINT).exists():
+        typer.echo("To go on from here, run the same command with --resume.", err=True)
     typer.echo(f"{result.status}: {result.answer}\nReport: {report.resolve()}")
     raise typer.Exit(EXIT_STATUS[result.status])
-
-
-def _overrides(settings: list[str] | None) -> dict[str, Any]:
-    """Values are TOML; one that is not is taken as text, so that words need no quotes."""
-    overrides = {}
-    for setting in settings or []:
-        key, equals, value = (part.strip() for part in setting.partition("="))
-        if not key or not equals:
-            raise InputError(f'--set: "{setting}" is not of the form KEY=VALUE.')
-        try:
-            overrides[key] = tomllib.loads(f"value = {value}")["value"]
-        except tomllib.TOMLDecodeError:
-            overrides[key] = value
-    return overrides
-
-
-@contextmanager
-def _clear_errors() -> Iterator[None]:
-    try:
-        yield
-    except (InputError, SolverError) as error:
-        typer.echo(str(error), err=True)
-        raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else SOLVER_FAILED) from None
-
-
-@contextmanager
-def _progress_on_stderr() -> Iterator[None]:
-    logger, handler = logging.getLogger("gridcoord"), logging.StreamHandler(sys.stderr)
-    logger.setLevel(logging.INFO)
-    logger.addHandler(handler)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
 
 
 def main() -> None:

@@ -5,12 +5,15 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from decomposition.errors import InputError
 
 MANIFEST = ".gridcoord-files"  # in the format of sha256sum
+CHECKPOINT = "checkpoint"
+INPUTS_RECORD, JOURNAL, LOCK, FAILED_PROBLEM = "checkpoint.json", "answers.log", ".lock", "failed.mps"
+_CHECKPOINT_FILES = (JOURNAL, FAILED_PROBLEM, INPUTS_RECORD, f"{INPUTS_RECORD}.draft", LOCK)
 _LEFT_BY_FILE_MANAGERS = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
@@ -35,7 +38,7 @@ def check_replaceable(folder: Path) -> None:
 
 @contextmanager
 def replacing_folder(folder: Path) -> Iterator[Path]:
-    """An empty draft folder, which takes the place of ``folder`` if all goes well."""
+    """An empty draft folder, which takes the place of ``folder`` if all goes well. A checkpoint there stays."""
     check_replaceable(folder)
     target = folder.resolve()
     draft, old = (target.with_name(f".{target.name}.{secrets.token_hex(4)}.{end}") for end in ("draft", "old"))
@@ -43,6 +46,7 @@ def replacing_folder(folder: Path) -> Iterator[Path]:
         draft.mkdir(parents=True)
         yield draft
         (draft / MANIFEST).write_text("".join(f"{_entry(draft, path)}\n" for path in _files_in(draft)), "utf-8")
+        _carry_checkpoint(target / CHECKPOINT, draft / CHECKPOINT)
         if target.exists():
             target.rename(old)
         draft.rename(target)
@@ -55,8 +59,27 @@ def replacing_folder(folder: Path) -> Iterator[Path]:
             shutil.rmtree(leftover, ignore_errors=True)
 
 
+def remove_checkpoint(folder: Path) -> None:
+    with suppress(OSError):
+        for name in _CHECKPOINT_FILES:
+            (folder / name).unlink(missing_ok=True)
+        folder.rmdir()
+
+
+def _carry_checkpoint(source: Path, target: Path) -> None:
+    """By links, so that it is in its place at every moment and no gigabytes are copied."""
+    for name in _CHECKPOINT_FILES:
+        if (source / name).is_file():
+            target.mkdir(exist_ok=True)
+            try:
+                os.link(source / name, target / name)
+            except OSError:
+                shutil.copyfile(source / name, target / name)
+
+
 def _files_in(folder: Path) -> list[Path]:
-    files = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
+    checkpoint = {folder / CHECKPOINT / name for name in _CHECKPOINT_FILES}
+    files = (path for path in folder.rglob("*") if path not in checkpoint and (path.is_symlink() or not path.is_dir()))
     return sorted(path for path in files if path.name not in {MANIFEST, *_LEFT_BY_FILE_MANAGERS})
 
 

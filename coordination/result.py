@@ -11,7 +11,7 @@ import pandas as pd
 import tomli_w
 
 from coordination.case import Case
-from coordination.output_folder import replacing_folder
+from coordination.output_folder import remove_checkpoint, replacing_folder
 from coordination.study import Findings, Status
 
 RESULT_FORMAT = 1
@@ -20,16 +20,28 @@ RESULT_FORMAT = 1
 class Result:
     """The headline figures of ``summary.json`` as attributes, and one pandas table per CSV file."""
 
-    def __init__(self, case: Case, findings: Findings, seconds: float, workers: int) -> None:
+    def __init__(
+        self,
+        case: Case,
+        findings: Findings,
+        seconds: float,
+        workers: int,
+        *,
+        tasks_by_node: Mapping[str, int] | None = None,
+        tasks_resumed: int = 0,
+        spent_checkpoint: Path | None = None,
+    ) -> None:
         self.status: Status = findings.status
         self.objective = _plain(findings.objective)
         self.bound = _plain(findings.bound)
         self.seconds = seconds
         self.workers = workers
+        self.tasks_by_node = dict(tasks_by_node or {})
+        self.tasks_resumed = tasks_resumed
         self.metrics: Mapping[str, Any] = {name: _plain(value) for name, value in findings.metrics.items()}
         self.tables: Mapping[str, pd.DataFrame] = findings.tables
         self.answer = " ".join(findings.report.answer)
-        self._case, self._findings = case, findings
+        self._case, self._findings, self._spent_checkpoint = case, findings, spent_checkpoint
 
     def __repr__(self) -> str:
         return f"Result(status={self.status!r}, objective={self.objective}, tables={list(self.tables)})"
@@ -53,6 +65,8 @@ class Result:
             "gap": self.gap,
             "seconds": self.seconds,
             "workers": self.workers,
+            "tasks_by_node": self.tasks_by_node,
+            "tasks_resumed": self.tasks_resumed,
             "answer": self.answer,
             "checks": {check.name: bool(check.passed) for check in self._findings.report.checks},
             "metrics": dict(self.metrics),
@@ -62,6 +76,7 @@ class Result:
         """Write the output folder whole, and return the report's path.
 
         The folder must be new, empty or an earlier output. ``export`` adds the undecomposed problem.
+        The checkpoint of a run that came to its end is then removed.
         """
         findings, summary = self._findings, self.summary
         with replacing_folder(Path(folder)) as draft:
@@ -79,12 +94,13 @@ class Result:
             title = self._case.settings.title or self._case.name
             (draft / "report.html").write_text(findings.report.html(title, summary), encoding="utf-8")
             (draft / "summary.json").write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+        if self._spent_checkpoint is not None:
+            remove_checkpoint(self._spent_checkpoint)
         return Path(folder) / "report.html"
 
     def _write_case(self, folder: Path) -> None:
         """With every default filled in and its files beside it, so that the output can be run again."""
-        files: dict[str, bytes] = {}
-        keys = self._case.settings.model_dump(exclude_none=True, context={"files": files})
+        keys, files = self._case.resolved()
         (folder / "case.toml").write_text(tomli_w.dumps(keys), encoding="utf-8")
         for name, content in files.items():
             (folder / name).parent.mkdir(exist_ok=True)

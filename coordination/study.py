@@ -1,6 +1,5 @@
 """What a study gives the product, and the list of studies."""
 
-import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -12,6 +11,7 @@ import pandas as pd
 from coordination.iteration_log import IterationLog
 from coordination.report import Report
 from coordination.schema import SettingsType
+from decomposition.deadlines import is_past
 from decomposition.pool import Pool
 from decomposition.progress import Control
 
@@ -43,7 +43,7 @@ class Run:
 
     @property
     def expired(self) -> bool:
-        return time.time() >= self.deadline
+        return is_past(self.deadline)
 
     def control(
         self, stage: str, gap: float = 1e-6, relative_gap: float = Control.relative_gap, sign: float = 1.0

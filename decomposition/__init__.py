@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from decomposition.bilevel.blocks import solve_bilevel
     from decomposition.bilevel.files import read_bilevel, write_bilevel
     from decomposition.bilevel.problem import BilevelProblem
-    from decomposition.errors import InputError, SolverError
+    from decomposition.errors import ClusterError, InputError, SolverError
     from decomposition.from_pyomo import compile_model
     from decomposition.pool import open_pool
     from decomposition.problem import LinearProblem, Solution
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BilevelProblem",
+    "ClusterError",
     "Control",
     "InputError",
     "Iteration",
@@ -54,7 +55,7 @@ __getattr__ = lazy_exports(
         "bilevel.blocks": ["solve_bilevel"],
         "bilevel.files": ["read_bilevel", "write_bilevel"],
         "bilevel.problem": ["BilevelProblem"],
-        "errors": ["InputError", "SolverError"],
+        "errors": ["ClusterError", "InputError", "SolverError"],
         "from_pyomo": ["compile_model"],
         "pool": ["open_pool"],
         "problem": ["LinearProblem", "Solution"],

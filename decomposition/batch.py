@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from decomposition.errors import SolverError
 from decomposition.highs import FEW_PIVOTS, Solver
 from decomposition.problem import Floats, Ints, LinearProblem
 
@@ -74,6 +73,5 @@ class Batch:
 
     def _solve_alone(self, member: int) -> Floats:
         solver = Solver(self.together(np.array([member])))
-        if (status := solver.solve()) != "optimal":
-            raise SolverError(f"HiGHS found LP {member} of a batch {status}, although it has an optimum.")
+        solver.solve_to_optimality(f"LP {member} of a batch")
         return solver.x

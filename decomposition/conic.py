@@ -1,7 +1,6 @@
 """Sparse convex problems with a quadratic cost and second-order cones, by Clarabel's interior-point method."""
 
 import math
-import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
+from decomposition.deadlines import is_past, may_be_interrupted, seconds_until
 from decomposition.errors import SolverError
 from decomposition.problem import Floats, LinearProblem, Status
 
@@ -17,7 +17,7 @@ _STATUS: list[tuple[tuple[Any, ...], Status]] = [
     ((_END.Solved, _END.AlmostSolved), "optimal"),
     ((_END.PrimalInfeasible, _END.AlmostPrimalInfeasible), "infeasible"),
     ((_END.DualInfeasible, _END.AlmostDualInfeasible), "unbounded"),
-    ((_END.MaxTime,), "stopped"),
+    ((_END.MaxTime, _END.CallbackTerminated), "stopped"),
 ]
 
 
@@ -82,12 +82,15 @@ def solve_conic(
     rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
     settings = clarabel.DefaultSettings()
     tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
-    time_limit = max(deadline - time.time(), 0.0)
+    time_limit = seconds_until(deadline)
     for name, value in {"verbose": False, "max_threads": 1, "time_limit": time_limit, **tolerances, **options}.items():
         setattr(settings, name, value)
     hessian = sparse.csc_array((count, count)) if problem.hessian is None else problem.hessian
     stacked = sparse.csc_array((values, (rows, columns)), (len(right), count))
-    found = clarabel.DefaultSolver(hessian, linear.cost, stacked, right, kinds, settings).solve()
+    solver = clarabel.DefaultSolver(hessian, linear.cost, stacked, right, kinds, settings)
+    if may_be_interrupted():
+        solver.set_termination_callback(lambda _: is_past(deadline))
+    found = solver.solve()
     status = next((status for ends, status in _STATUS if found.status in ends), None)
     if status is None:
         raise SolverError(f"Clarabel ended with {found.status}.")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from decomposition.errors import SolverError
+from decomposition.highs import Solver
 from decomposition.problem import Floats, LinearProblem
 from decomposition.warm import Basis, Vertex, solve_warm
 
@@ -50,7 +50,9 @@ def cut_at(
     elastic = fixed.least_violation(np.arange(fixed.row_count))
     nearest = solve_warm(elastic)
     if vertex.status != "infeasible" or nearest.status != "optimal":
-        raise SolverError(f"HiGHS found a subproblem {vertex.status}, and its least violation {nearest.status}.")
+        raise Solver(fixed).failure(
+            f"HiGHS found a subproblem {vertex.status}, and its least violation {nearest.status}."
+        )
     cut = cut_through(elastic, len(decision), nearest.x, nearest.row_duals)
     # A tiny violation would pass within the master's tolerance, so such a cut is scaled up.
     scale = 1e-3 / min(max(elastic.objective(nearest.x), 1e-7), 1e-3)

@@ -13,7 +13,18 @@ class InfeasibleError(Exception):
 
 
 class SolverError(RuntimeError):
-    """A solve failed for a reason that says nothing about the problem's feasibility."""
+    """A solve failed for a reason that says nothing about the problem's feasibility.
+
+    ``mps`` is the problem as an MPS file, if one linear or quadratic problem is at fault.
+    """
+
+    def __init__(self, *arguments: object, mps: bytes | None = None) -> None:
+        super().__init__(*arguments)
+        self.mps = mps
+
+
+class ClusterError(RuntimeError):
+    """The cluster could not do the work, for a reason that says nothing about the case."""
 
 
 @contextmanager

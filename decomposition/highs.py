@@ -1,13 +1,15 @@
 """Warm HiGHS solves with every status checked."""
 
 import math
-import time
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import highspy
 import numpy as np
 from scipy import sparse
 
+from decomposition.deadlines import is_interrupted, may_be_interrupted, seconds_until
 from decomposition.errors import SolverError
 from decomposition.problem import Floats, Ints, LinearProblem, Solution, Status
 from decomposition.progress import UNBOUNDED, Bounds, Control
@@ -20,8 +22,10 @@ _STATUS: dict[Any, Status] = {
     _MODEL.kInfeasible: "infeasible",
     _MODEL.kUnbounded: "unbounded",
     _MODEL.kTimeLimit: "stopped",
+    _MODEL.kInterrupt: "stopped",
 }
 _ERROR = highspy.HighsStatus.kError
+SLOW_ENTRIES = 50_000  # a smaller LP ends about as soon as it could be interrupted
 _PRIMAL_SIMPLEX, _DEFAULT_SCALING = 4, 2
 # Scaling and exact edge weights cost more than they save when only a few pivots follow.
 FEW_PIVOTS: dict[str, Any] = {"simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1, "presolve": "off"}
@@ -35,6 +39,11 @@ class Solver:
         self._options = {"output_flag": False, "threads": 1, **options}
         self._set_options(self._options)
         self._load(problem)
+        limited = options.get("time_limit", math.inf) != math.inf
+        if limited and may_be_interrupted() and (problem.matrix.nnz > SLOW_ENTRIES or problem.integer.any()):
+            # Python handles a signal only when it runs, so HiGHS must call it.
+            for event in (self.highs.cbSimplexInterrupt, self.highs.cbIpmInterrupt, self.highs.cbMipInterrupt):
+                event.subscribe(lambda asked: asked.interrupt(is_interrupted()))
 
     def load_keeping_basis(self, problem: LinearProblem) -> None:
         """Go on with another problem of the same shape."""
@@ -72,7 +81,7 @@ class Solver:
                 status = self._run_cold({"simplex_scale_strategy": _DEFAULT_SCALING, **retry})
         if status is None:
             reason = self.highs.modelStatusToString(self.highs.getModelStatus())
-            raise SolverError(
+            raise self.failure(
                 f"HiGHS ended with '{reason}', also from a cold start. "
                 "The usual cause is coefficients that differ by more than nine orders of magnitude."
             )
@@ -83,8 +92,15 @@ class Solver:
 
     def solve_to_optimality(self, what: str) -> None:
         """Solve a problem that has an optimum by construction."""
-        if (status := self.solve()) != "optimal":
-            raise SolverError(f"HiGHS found {what} {status}, although it has an optimum.")
+        if self.solve() != "optimal" and (status := self._run_cold({"presolve": "on"})) != "optimal":
+            raise self.failure(f"HiGHS found {what} {status or 'unsolvable'}, although it has an optimum.")
+
+    def failure(self, message: str) -> SolverError:
+        """With the problem as it stands, which travels with the error from a worker to the user."""
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "failed.mps"
+            written = self.highs.writeModel(str(path)) != _ERROR
+            return SolverError(message, mps=path.read_bytes() if written else None)
 
     @property
     def objective(self) -> float:
@@ -188,7 +204,7 @@ def solve_linear(
             solver="ipm" if interior_point and not len(integers) else "choose",
             mip_rel_gap=bounds.control.relative_gap / 2,
             mip_abs_gap=bounds.control.gap / 2,
-            time_limit=max(bounds.control.deadline - time.time(), 0.0),
+            time_limit=seconds_until(bounds.control.deadline),
         )
         solver.set_bounds(integers, lower, upper)
         status = solver.solve()

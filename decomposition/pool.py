@@ -1,11 +1,14 @@
 """The worker pool that every algorithm is written against, and its in-process back end."""
 
+from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from decomposition.deadlines import PATIENCE_SECONDS
 from decomposition.errors import InputError
 
 Item = TypeVar("Item")
@@ -26,21 +29,39 @@ class Pool(Protocol):
         """The answers, in the order of the items."""
 
 
-class LocalPool:
-    """Runs everything in the calling process."""
+class Backend(ABC):
+    """A pool that can also give its answers as they come. ``tasks_by_node`` counts those of each Ray node."""
 
-    workers = 0
+    workers: int
+    tasks_by_node: Counter[str]
+
+    @abstractmethod
+    def batches(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> Iterator[tuple[int, list[Answer]]]:
+        """The answers to neighbouring items with the place of the first, in any order."""
 
     def map(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
-        return [function(item) for item in items]
+        batches = dict(self.batches(function, items))
+        return [answer for start in sorted(batches) for answer in batches[start]]
+
+
+class LocalPool(Backend):
+    """Runs everything in the calling process."""
+
+    def __init__(self) -> None:
+        self.workers, self.tasks_by_node = 0, Counter()
+
+    def batches(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> Iterator[tuple[int, list[Answer]]]:
+        return ((place, [function(item)]) for place, item in enumerate(items))
 
 
 @contextmanager
-def open_pool(workers: int | None = 0, address: str | None = None) -> Iterator[Pool]:
+def open_pool(
+    workers: int | None = 0, address: str | None = None, *, patience: float = PATIENCE_SECONDS
+) -> Iterator[Backend]:
     """A pool of ``workers`` Ray workers: 0 is in-process, and None is one per CPU that Ray has.
 
     Ray is the caller's own if it is running, else the cluster at ``address``, else a private instance on
-    loopback that ends with the pool.
+    loopback that ends with the pool. A map raises ``ClusterError`` once Ray has had no room for ``patience`` seconds.
     """
     if workers is not None and workers < 0:
         raise InputError(f"workers: {workers} is negative. Use 0 to solve in-process.")
@@ -54,5 +75,5 @@ def open_pool(workers: int | None = 0, address: str | None = None) -> Iterator[P
         from decomposition.ray_pool import RayPool
         from decomposition.ray_runtime import running_ray
 
-        with running_ray(workers, address) as ray:
-            yield RayPool(ray, workers or max(int(ray.cluster_resources().get("CPU", 0)), 1))
+        with running_ray(workers, address) as ray, closing(RayPool(ray, workers, patience)) as pool:
+            yield pool

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+from decomposition.deadlines import is_past
 from decomposition.problem import Floats, Solution, Status
 
 
@@ -33,7 +34,7 @@ class Control:
 
     @property
     def expired(self) -> bool:
-        return time.time() >= self.deadline
+        return is_past(self.deadline)
 
     def finer(self, times: float) -> "Control":
         """For an inner solve, whose own gap adds to the whole's. It has no callback, so it can go to a worker."""

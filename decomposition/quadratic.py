@@ -134,7 +134,8 @@ def _solve_by_interior_point(problem: QuadraticProblem) -> tuple[Floats, Floats,
             if (found := solve_conic(conic, tolerance)).status == "optimal":
                 break
     else:
-        raise SolverError("DAQP failed on a problem that has an optimum, and so did Clarabel.")
+        (whole := Solver(linear)).set_curvature(problem.curvature)
+        raise whole.failure("DAQP failed on a problem that has an optimum, and so did Clarabel.")
 
     def binding(duals: Floats, values: Floats, lower: Floats, upper: Floats) -> Floats:
         """An interior point leaves every multiplier a little above zero."""

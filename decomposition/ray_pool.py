@@ -1,77 +1,150 @@
-"""The pool's Ray back end: plain tasks, so that Ray can repeat one whose worker died."""
+"""The pool's Ray back end: plain tasks, which can be repeated anywhere if their worker or node dies."""
 
+import logging
 import math
 import pickle
+import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from decomposition.pool import Answer, Item
+from decomposition.deadlines import is_interrupted
+from decomposition.errors import ClusterError
+from decomposition.pool import Answer, Backend, Item
+from decomposition.ray_worker import Heartbeat, packed, run_batch
+
+logger = logging.getLogger("gridcoord")
 
 # A round trip through Ray costs about 2 ms, so smaller batches and smaller maps do not pay.
 SMALLEST_BATCH_SECONDS = 0.03
 SMALLEST_MAP_SECONDS = 0.01
+LARGEST_BATCH_SECONDS = 1.0  # about what a death or an interrupt may cost
+MOST_LOSSES = 4  # of one batch
+SECONDS_BETWEEN_LOOKS = 1.0
 
 
-def _run_batch(function: Callable[[Item], Answer], batch: bytes) -> tuple[bytes, float]:
-    items = pickle.loads(batch)
-    started = time.perf_counter()
-    answers = [function(item) for item in items]
-    return _packed(answers), time.perf_counter() - started
+@dataclass(frozen=True)
+class _Share:
+    """Some of a map's items, and how often they were lost with a worker."""
+
+    places: range
+    losses: int = 0
 
 
-def _packed(values: Sequence[object]) -> bytes:
-    # Ray gives every array a buffer of its own, which is slow for thousands of small ones.
-    return pickle.dumps(values, protocol=pickle.HIGHEST_PROTOCOL)
+class RayPool(Backend):
+    """Batches shrink towards the end of a map, so workers finish together.
 
+    With ``workers`` None it follows the cluster's size. If nothing of ours runs for ``patience`` seconds, it gives up.
+    """
 
-class RayPool:
-    """Keeps up to ``workers`` batches running. Batches shrink towards the end, so workers finish together."""
-
-    def __init__(self, ray: Any, workers: int) -> None:
-        self.workers = workers
-        self._ray = ray
-        self._task = ray.remote(num_cpus=1, max_retries=3)(_run_batch)
+    def __init__(self, ray: Any, workers: int | None, patience: float) -> None:
+        self._ray, self._wanted, self._patience = ray, workers, patience
+        self._look_at_cluster()
+        self.workers = self._width
+        self.tasks_by_node = Counter[str]()
+        # Ray would fill one node first, where the workers compete for its memory.
+        strategy = "SPREAD" if self._width < self._cpus else "DEFAULT"
+        self._task = ray.remote(num_cpus=1, max_retries=0, scheduling_strategy=strategy)(run_batch)
         self._seconds_per_item: dict[Callable[..., Any], float] = {}
+        self._heartbeat = Heartbeat(f"gridcoord-{secrets.token_hex(8)}")
 
-    def map(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+    def close(self) -> None:
+        self._heartbeat.remove()
+
+    def batches(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> Iterator[tuple[int, list[Answer]]]:
         if not items:
-            return []
+            return
         if self._seconds_per_item.get(function, math.inf) * len(items) < SMALLEST_MAP_SECONDS:
             started = time.perf_counter()
             answers = [function(item) for item in items]
             self._seconds_per_item[function] = (time.perf_counter() - started) / len(items)
-            return answers
-        return self._spread(function, items)
+            yield 0, answers
+        else:
+            yield from self._spread(function, items)
 
-    def _spread(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
+    def _spread(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> Iterator[tuple[int, list[Answer]]]:
         """After an error, running batches are left to finish: cancelling one as it ends aborts Ray 2.61's driver."""
-        running: dict[Any, int] = {}
-        waiting = self._batches(function, len(items))[::-1]
-        finished: dict[int, bytes] = {}
-        seconds = 0.0
-        # One batch is always packed ahead, so that a worker that finishes does not wait for pickle.
-        packed = _packed(items[waiting[-1]])
-        while waiting or running:
-            while waiting and len(running) < self.workers:
-                running[self._task.remote(function, packed)] = waiting.pop().start
-                packed = _packed(items[waiting[-1]]) if waiting else b""
-            (task,), _ = self._ray.wait(list(running))
-            try:
-                finished[running.pop(task)], batch_seconds = self._ray.get(task)
-            except self._ray.exceptions.RayTaskError as error:
-                # Callers see the error that the in-process pool would raise.
-                raise error.cause from error
-            seconds += batch_seconds
-        self._seconds_per_item[function] = seconds / len(items)
-        return [answer for start in sorted(finished) for answer in pickle.loads(finished[start])]
+        waiting, running = deque([_Share(range(len(items)))]), dict[Any, _Share]()
+        unsent, answered, seconds = len(items), 0, 0.0
+        finished: list[tuple[int, bytes]] = []
+        while waiting or running or finished:
+            # Where Ray itself holds us to our width, a queue keeps workers busy while the driver unpacks.
+            while waiting and len(running) < self._width * (2 if self._width >= self._cpus else 1):
+                size, allowed = self._batch(function, unsent, len(items))
+                share = _take(waiting, size)
+                batch = packed([items[place] for place in share.places])
+                running[self._task.remote(function, batch, allowed, is_interrupted(), self._heartbeat)] = share
+                unsent -= len(share.places)
+            while finished:
+                start, answers = finished.pop()
+                yield start, pickle.loads(answers)
+            for task in self._wait(list(running)):
+                share = running.pop(task)
+                if (reply := self._reply(task, share)) is None:
+                    rest = _Share(share.places, share.losses + 1)
+                else:
+                    answers, count, took, node = reply
+                    finished.append((share.places.start, answers))
+                    self.tasks_by_node[node] += count
+                    answered, seconds = answered + count, seconds + took
+                    self._seconds_per_item[function] = seconds / answered
+                    rest = _Share(share.places[count:], share.losses)
+                if rest.places:
+                    waiting.appendleft(rest)
+                    unsent += len(rest.places)
 
-    def _batches(self, function: Callable[..., Any], count: int) -> list[slice]:
-        seconds_per_item = max(self._seconds_per_item.get(function, math.inf), 1e-9)
-        smallest = min(int(SMALLEST_BATCH_SECONDS / seconds_per_item), math.ceil(count / self.workers))
-        batches, start = [], 0
-        while start < count:
-            size = max(math.ceil((count - start) / (2 * self.workers)), smallest)
-            batches.append(slice(start, start + size))
-            start += size
-        return batches
+    def _batch(self, function: Callable[..., Any], unsent: int, count: int) -> tuple[int, float]:
+        """How many items to send, and after how many seconds the worker should hand back those it has not begun."""
+        if function not in self._seconds_per_item:
+            return 1, 0.0
+        each = max(self._seconds_per_item[function], 1e-9)
+        smallest = min(int(SMALLEST_BATCH_SECONDS / each), math.ceil(count / self._width))
+        size = max(min(math.ceil(unsent / (2 * self._width)), int(LARGEST_BATCH_SECONDS / each)), smallest, 1)
+        return size, 2 * size * each + SMALLEST_BATCH_SECONDS
+
+    def _wait(self, tasks: list[Any]) -> list[Any]:
+        alive_at = time.monotonic()
+        while tasks and not self._ray.wait(tasks, timeout=SECONDS_BETWEEN_LOOKS)[0]:
+            self._look_at_cluster()
+            if self._heartbeat.has_beaten():
+                alive_at = time.monotonic()
+            elif (waited := time.monotonic() - alive_at) > self._patience:
+                cause = f"its {self._cpus} CPUs are held by others" if self._cpus else "no node with a CPU is left"
+                raise ClusterError(
+                    f"The cluster has run nothing of ours for {waited:.0f} s: {cause}. Add a node, or raise --patience."
+                )
+        if time.monotonic() - self._looked_at > 5 * SECONDS_BETWEEN_LOOKS:
+            self._look_at_cluster()
+        return self._ray.wait(tasks, num_returns=len(tasks), timeout=0)[0] if tasks else []
+
+    def _reply(self, task: Any, share: _Share) -> tuple[bytes, int, float, str] | None:
+        """None if it was lost with its worker or node."""
+        errors = self._ray.exceptions
+        try:
+            return self._ray.get(task)
+        except errors.RayTaskError as error:
+            # Callers see the error that the in-process pool would raise.
+            raise error.cause from error
+        except (errors.WorkerCrashedError, errors.NodeDiedError, errors.ObjectLostError, errors.OutOfMemoryError):
+            if share.losses >= MOST_LOSSES:
+                raise ClusterError(
+                    f"The same work was lost with its worker {share.losses + 1} times. The usual cause is too little "
+                    "memory: use fewer workers on each node."
+                ) from None
+            logger.warning("A worker or its node was lost. Its work is redone.")
+            return None
+        except errors.RayError as error:
+            raise ClusterError(f"Ray failed: {str(error).strip().splitlines()[0]}") from error
+
+    def _look_at_cluster(self) -> None:
+        self._cpus = int(self._ray.cluster_resources().get("CPU", 0))
+        self._width, self._looked_at = self._wanted or max(self._cpus, 1), time.monotonic()
+
+
+def _take(waiting: deque[_Share], size: int) -> _Share:
+    share = waiting.popleft()
+    if len(share.places) > size:
+        waiting.appendleft(_Share(share.places[size:], share.losses))
+    return _Share(share.places[:size], share.losses)

@@ -9,11 +9,13 @@ import socket
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
+from decomposition.deadlines import keeping_signal_handlers, may_be_interrupted
 from decomposition.errors import InputError
+from decomposition.ray_versions import check_nodes
 
 # Unix socket paths end at 107 bytes, and Ray adds about 80 to its folder's.
 LONGEST_FOLDER = 25
@@ -38,8 +40,19 @@ def running_ray(cpus: int | None, address: str | None = None) -> Iterator[Any]:
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield sys.modules["ray"]
     else:
-        with _private_ray(cpus) if address is None else _joined_ray(address) as ray:
-            yield ray
+        with ExitStack() as stack:
+            with _own_signal_handlers():
+                ray = stack.enter_context(_private_ray(cpus) if address is None else _joined_ray(address))
+            try:
+                yield ray
+            finally:
+                with _own_signal_handlers():
+                    stack.close()
+
+
+def _own_signal_handlers() -> AbstractContextManager[None]:
+    """Without handlers of ours, Ray's may stay: on SIGTERM it exits in good order."""
+    return keeping_signal_handlers() if may_be_interrupted() else nullcontext()
 
 
 @contextmanager
@@ -93,6 +106,7 @@ def _joined_ray(address: str) -> Iterator[Any]:
         except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
             raise InputError(f"address: cannot join a Ray cluster at {address}: {error}") from error
     try:
+        check_nodes(ray)
         yield ray
     finally:
         ray.shutdown()

@@ -1,13 +1,13 @@
 """Warm LP solves for calls that may land on any worker: the basis travels with the call, as an array."""
 
 import math
-import time
 from dataclasses import dataclass
 
 import highspy
 import numpy as np
 from numpy.typing import NDArray
 
+from decomposition.deadlines import seconds_until
 from decomposition.errors import SolverError
 from decomposition.highs import FEW_PIVOTS, Solver
 from decomposition.problem import Floats, LinearProblem, Status
@@ -33,7 +33,7 @@ def solve_warm(
 ) -> Vertex:
     """Solve the linear relaxation from ``basis``, or from cold if there is none of the right size."""
     problem, columns = problem.relaxed(), problem.column_count
-    time_limit = max(deadline - time.time(), 0.0)
+    time_limit = seconds_until(deadline)
     if basis is None or len(basis) != columns + problem.row_count or not problem.matrix.nnz:
         solver = Solver(problem, presolve="on" if presolve else "off", time_limit=time_limit)
     else:

@@ -7,8 +7,7 @@ from scipy import sparse
 
 from coordination.units.limits import Limits
 from decomposition.batch import Batch
-from decomposition.errors import SolverError
-from decomposition.highs import solve_linear
+from decomposition.highs import Solver, solve_linear
 from decomposition.problem import Bools, Floats, Ints, LinearProblem
 
 VARIABLES = ("charge_kw", "discharge_kw", "deviation", "intensity", "unease")
@@ -88,11 +87,11 @@ def cheapest_schedules(limits: Limits, charge_cost: Floats, discharge_cost: Floa
     charge, discharge = powers[:, :intervals], powers[:, intervals:]
     for unit in np.flatnonzero((np.minimum(charge, discharge) > NEGLIGIBLE_KW).any(axis=1)):
         if burning_pays(limits.take(np.array([unit])), charge_cost[[unit]], discharge_cost[[unit]]).any():
-            solution = solve_linear(
-                with_directions(batch.together(np.array([unit])), *np.arange(2 * intervals).reshape(2, -1))
-            )
-            if solution.x is None:
-                raise SolverError(f"HiGHS found a unit {solution.status} once it had to choose a direction.")
+            problem = with_directions(batch.together(np.array([unit])), *np.arange(2 * intervals).reshape(2, -1))
+            if (solution := solve_linear(problem)).x is None:
+                raise Solver(problem).failure(
+                    f"HiGHS found a unit {solution.status} once it had to choose a direction."
+                )
             powers[unit] = np.maximum(solution.x[: 2 * intervals], 0.0)
     return limits.storage.one_way(charge, discharge)
 

@@ -5,7 +5,6 @@ from scipy import sparse
 
 from decomposition.bilevel.problem import BlockProblem
 from decomposition.bilevel.search import Region, Response
-from decomposition.errors import SolverError
 from decomposition.highs import Solver
 from decomposition.problem import Floats, Status
 
@@ -51,7 +50,9 @@ class Master:
             if Solver(own).solve() != "infeasible":
                 self._solver.forget_basis()
                 if (status := self._solver.solve()) == "infeasible":
-                    raise SolverError("HiGHS found a feasible master infeasible. Rescale the problem's largest values.")
+                    raise self._solver.failure(
+                        "HiGHS found a feasible master infeasible. Rescale the problem's largest values."
+                    )
         self._x = self._solver.x
         return status
 

@@ -1,7 +1,6 @@
 """Solve coalitions in batches on the workers, each once."""
 
 import math
-import time
 from collections.abc import Callable
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from decomposition.errors import InputError
 from decomposition.pool import Pool
 from decomposition.problem import Bools, Floats
+from decomposition.progress import Control
 
 # From one row of booleans per coalition to one value, or one row of values, for each.
 Game = Callable[[Bools], Floats]
@@ -44,7 +44,8 @@ class Ledger:
         keys = _keys(coalitions)
         new = list({key: row for row, key in enumerate(keys) if key not in self._values}.values())
         batches = [new[start : start + BATCH] for start in range(0, len(new), BATCH)]
-        answers = self._pool.map(_solve_batch, [(self._game, coalitions[rows], deadline) for rows in batches])
+        control = Control(deadline=deadline)
+        answers = self._pool.map(_solve_batch, [(self._game, coalitions[rows], control) for rows in batches])
         for rows, values in zip(batches, answers, strict=True):
             if values is not None:
                 self.single = values.ndim == 1
@@ -60,9 +61,9 @@ def _keys(coalitions: Bools) -> list[bytes]:
     return [row.tobytes() for row in np.packbits(coalitions, axis=1)]
 
 
-def _solve_batch(task: tuple[Game, Bools, float]) -> Floats | None:
-    game, coalitions, deadline = task
-    if time.time() >= deadline:
+def _solve_batch(task: tuple[Game, Bools, Control]) -> Floats | None:
+    game, coalitions, control = task
+    if control.expired:
         return None
     values = np.asarray(game(coalitions), dtype=float)
     if values.ndim not in (1, 2) or len(values) != len(coalitions):

@@ -1,7 +1,6 @@
 """The optimal power flow on one linear model of the flows: DC, decoupled, or Taylor."""
 
 import math
-import time
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count
@@ -10,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from decomposition.conic import ConicProblem, ConicSolution, solve_conic
+from decomposition.deadlines import seconds_until
 from decomposition.errors import SolverError
 from decomposition.highs import Solver
 from decomposition.problem import Floats, Ints, LinearProblem
@@ -47,7 +47,9 @@ def solve_linear_opf(
                 model, x, flows.at(grid, model.voltages(x)), status="stopped", feasible=False, iterations=iteration
             )
         if found.status != "optimal":
-            raise SolverError(f"The linear optimal power flow ended as {found.status}, although all power is bounded.")
+            raise Solver(problem).failure(
+                f"The linear optimal power flow ended as {found.status}, although all power is bounded."
+            )
         x = model.settled(found.x[: model.size])
         flows_mva = flows.at(grid, model.voltages(x))
         room = polygons.constant + polygons.by_vs * x[model.vs[polygons.bus]]
@@ -126,14 +128,15 @@ def _solve(problem: LinearProblem, curvature: Floats, deadline: float) -> ConicS
     )
     try:
         return solve_conic(ConicProblem(problem, hessian), tolerance=1e-9, deadline=deadline)
-    except SolverError:
+    except SolverError as error:
         if (linear := _solve_by_simplex(problem, deadline)).status == "optimal":
-            raise
+            (whole := Solver(problem)).set_curvature(hessian.diagonal())
+            raise whole.failure(str(error)) from error
         return linear
 
 
 def _solve_by_simplex(problem: LinearProblem, deadline: float) -> ConicSolution:
-    solver = Solver(problem, time_limit=max(deadline - time.time(), 0.0))
+    solver = Solver(problem, time_limit=seconds_until(deadline))
     status = solver.solve()
     return ConicSolution(
         status=status,

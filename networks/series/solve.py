@@ -4,13 +4,13 @@ Ramps that were never broken do not bind, so the answer is that of the whole ser
 on how the intervals are shared among the workers.
 """
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from decomposition.deadlines import is_past
 from decomposition.errors import InfeasibleError, SolverError
 from decomposition.pool import Pool
 from decomposition.problem import Bools, Ints
@@ -118,7 +118,7 @@ class _Task:
 
 
 def _solve_task(task: _Task) -> States:
-    if time.time() >= task.deadline:
+    if is_past(task.deadline):
         raise OutOfTimeError
     series, states = task.series, task.start.take(np.arange(len(task.rows)))
     states.solved[:] = False
@@ -146,7 +146,7 @@ def _solve_from_cold(series: Series, place: tuple[int, int], deadline: float) ->
         row = place[1] + (joint.conflicts[0].bus // series.grid.bus_count if joint.conflicts else 0)
         raise NoDispatchError(describe_conflicts(joint.conflicts), place[0], row)
     if joint.status == "stopped":
-        if time.time() >= deadline:
+        if is_past(deadline):
             raise OutOfTimeError
         raise SolverError(f"The AC optimal power flow of an interval has not converged in {joint.iterations} steps.")
     parts = by_interval(joint, grids, reactive=True)

@@ -1,0 +1,70 @@
+"""What runs on a Ray worker: one batch of a map, with a sign of life while it lasts."""
+
+import pickle
+import secrets
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from decomposition.deadlines import interrupted_if
+
+SECONDS_BETWEEN_BEATS = 1.0
+
+
+class Heartbeat:
+    """An entry in Ray's store that long batches keep changing. It tells a slow batch from one without room."""
+
+    def __init__(self, key: str) -> None:
+        self._key = key
+        self._last: bytes | None = None
+
+    @contextmanager
+    def beating(self) -> Iterator[None]:
+        done = threading.Event()
+
+        def beat() -> None:
+            while not done.wait(SECONDS_BETWEEN_BEATS):
+                _store()._internal_kv_put(self._key, secrets.token_bytes(8))
+
+        threading.Thread(target=beat, daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()
+
+    def has_beaten(self) -> bool:
+        """Since this was last asked."""
+        before, self._last = self._last, _store()._internal_kv_get(self._key)
+        return before != self._last
+
+    def remove(self) -> None:
+        _store()._internal_kv_del(self._key)
+
+
+def _store() -> Any:
+    from ray.experimental import internal_kv
+
+    return internal_kv
+
+
+def run_batch(
+    function: Callable[[Any], Any], batch: bytes, allowed_seconds: float, interrupted: bool, heartbeat: Heartbeat
+) -> tuple[bytes, int, float, str]:
+    """The answers to the first items, their number, the seconds that they took, and the node."""
+    import ray
+
+    answers = []
+    with heartbeat.beating(), interrupted_if(interrupted):
+        items, started = pickle.loads(batch), time.perf_counter()
+        for item in items:
+            answers.append(function(item))
+            if (seconds := time.perf_counter() - started) > allowed_seconds:
+                break
+    return packed(answers), len(answers), seconds, ray.get_runtime_context().get_node_id()[:8]
+
+
+def packed(values: Sequence[object]) -> bytes:
+    # Ray gives every array a buffer of its own, which is slow for thousands of small ones.
+    return pickle.dumps(values, protocol=pickle.HIGHEST_PROTOCOL)
