@@ -6,12 +6,22 @@ from decomposition.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from coordination.case import Case, load_case
+    from coordination.jobs.cluster import Cluster
+    from coordination.jobs.job import Job
     from coordination.result import Result
     from coordination.runner import run
-    from decomposition.errors import InputError
+    from decomposition.errors import ClusterError, InputError
 
-__all__ = ["Case", "InputError", "Result", "load_case", "run"]
+__all__ = ["Case", "Cluster", "ClusterError", "InputError", "Job", "Result", "load_case", "run"]
 
 __getattr__ = lazy_exports(
-    __name__, {"case": ["Case", "InputError", "load_case"], "result": ["Result"], "runner": ["run"]}
+    __name__,
+    {
+        "case": ["Case", "InputError", "load_case"],
+        "exit_status": ["ClusterError"],
+        "jobs.cluster": ["Cluster"],
+        "jobs.job": ["Job"],
+        "result": ["Result"],
+        "runner": ["run"],
+    },
 )

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from coordination.bundled import bundled_titles, copy_case
-from coordination.commands.console import EXIT_STATUS, clear_errors, progress_on_stderr, saving_on_interrupt
+from coordination.commands import jobs
+from coordination.commands.console import clear_errors, progress_on_stderr
 from coordination.commands.options import (
     CaseArgument,
     ExportOption,
@@ -20,8 +21,9 @@ from coordination.commands.options import (
     read_overrides,
     read_workers,
 )
+from coordination.exit_status import EXIT_STATUS
 from coordination.output_folder import CHECKPOINT, check_replaceable
-from decomposition.deadlines import PATIENCE_SECONDS
+from decomposition.deadlines import PATIENCE_SECONDS, interrupted_by_signals
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -87,7 +89,7 @@ def run(
         loaded = load_case(case, read_overrides(set_))
         out = out or Path("results") / loaded.name
         check_replaceable(out)
-        with progress_on_stderr(), saving_on_interrupt():
+        with progress_on_stderr(), interrupted_by_signals():
             result = runner.run(
                 loaded,
                 workers=wanted,
@@ -102,6 +104,10 @@ def run(
         typer.echo("To go on from here, run the same command with --resume.", err=True)
     typer.echo(f"{result.status}: {result.answer}\nReport: {report.resolve()}")
     raise typer.Exit(EXIT_STATUS[result.status])
+
+
+app.command()(jobs.submit)
+app.add_typer(jobs.app, name="jobs")
 
 
 def main() -> None:

@@ -82,7 +82,7 @@ class Result:
         with replacing_folder(Path(folder)) as draft:
             self._write_case(draft)
             for name, table in self.tables.items():
-                _as_text_only(table).to_csv(draft / f"{name}.csv", index=False, float_format="%.10g")
+                write_table(table, draft / f"{name}.csv")
             for name, text in findings.nets():
                 (draft / "nets").mkdir(exist_ok=True)
                 (draft / "nets" / f"{name}.json").write_text(text, encoding="utf-8")
@@ -105,6 +105,10 @@ class Result:
         for name, content in files.items():
             (folder / name).parent.mkdir(exist_ok=True)
             (folder / name).write_bytes(content)
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    _as_text_only(table).to_csv(path, index=False, float_format="%.10g")
 
 
 def _plain(value: Any) -> Any:

@@ -79,6 +79,8 @@ def run(
 def check_options(workers: int | Literal["auto"], time_limit: float | None, patience: float) -> None:
     if workers != "auto" and type(workers) is not int:
         raise InputError(f'workers: {workers!r} is neither "auto" nor a whole number.')
+    if workers != "auto" and workers < 0:
+        raise InputError(f"workers: {workers} is negative. Use 0 to solve in-process.")
     for name, seconds in (("time limit", time_limit), ("patience", patience)):
         if seconds is not None and not seconds > 0:
             raise InputError(f"{name}: {seconds} is not a positive number of seconds.")

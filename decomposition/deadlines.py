@@ -4,11 +4,12 @@ An interrupt ends whatever has a finite deadline. Work without one must finish, 
 """
 
 import math
+import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from types import FrameType
 
 UNTIL_INTERRUPTED = 1e18
@@ -48,7 +49,7 @@ def interrupted_if(interrupted: bool) -> Iterator[None]:
 
 
 @contextmanager
-def interrupted_by_signals(announce: Callable[[], None]) -> Iterator[None]:
+def interrupted_by_signals() -> Iterator[None]:
     """The first Ctrl-C or SIGTERM interrupts, and a later one raises ``KeyboardInterrupt``."""
     global _interrupted, _listening
     if threading.current_thread() is not threading.main_thread():
@@ -61,7 +62,9 @@ def interrupted_by_signals(announce: Callable[[], None]) -> Iterator[None]:
         nonlocal first_at
         if not _interrupted:
             _interrupted, first_at = True, time.monotonic()
-            announce()
+            # Not through sys.stderr, which the signal may have caught in the middle of a write.
+            with suppress(OSError):
+                os.write(2, b"Interrupted: saving the best result so far. Interrupt again to quit without it.\n")
         elif time.monotonic() - first_at > 0.5:  # a launcher may pass on a signal that the whole group got
             raise KeyboardInterrupt
 

@@ -5,7 +5,6 @@ import os
 import secrets
 import shutil
 import site
-import socket
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -15,11 +14,10 @@ from typing import Any
 
 from decomposition.deadlines import keeping_signal_handlers, may_be_interrupted
 from decomposition.errors import InputError
-from decomposition.ray_versions import check_nodes
+from decomposition.ray_checks import check_head, check_nodes
 
 # Unix socket paths end at 107 bytes, and Ray adds about 80 to its folder's.
 LONGEST_FOLDER = 25
-CONNECT_SECONDS = 10
 OBJECT_STORE_BYTES = 512 * 2**20
 
 # Ray's defaults find the node's address through a public DNS server, listen on it, report usage and ask
@@ -42,7 +40,11 @@ def running_ray(cpus: int | None, address: str | None = None) -> Iterator[Any]:
     else:
         with ExitStack() as stack:
             with _own_signal_handlers():
-                ray = stack.enter_context(_private_ray(cpus) if address is None else _joined_ray(address))
+                ray = stack.enter_context(
+                    _joined_ray(address)
+                    if address is not None
+                    else _private_ray(cpus, stack.enter_context(private_settings()))
+                )
             try:
                 yield ray
             finally:
@@ -56,19 +58,27 @@ def _own_signal_handlers() -> AbstractContextManager[None]:
 
 
 @contextmanager
-def _private_ray(cpus: int | None) -> Iterator[Any]:
+def private_settings() -> Iterator[dict[str, str | None]]:
+    """The environment variables that hold a new Ray to loopback and to a folder of its own; None is for unset."""
     folder = _short_private_folder()
-    # Finding this file in the home folder is the only thing that stops the metadata probe.
-    (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
-    settings = {
-        **_QUIET,
-        **_LOOPBACK,
-        "RAY_AUTH_TOKEN": secrets.token_hex(32),
-        "RAY_TMPDIR": str(folder),
-        "HOME": str(folder),
-        # Workers must still find packages installed with `pip --user` under the real home folder.
-        "PYTHONUSERBASE": site.getuserbase(),
-    }
+    try:
+        # Finding this file in the home folder is the only thing that stops the metadata probe.
+        (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+        yield {
+            **_QUIET,
+            **_LOOPBACK,
+            "RAY_AUTH_TOKEN": secrets.token_hex(32),
+            "RAY_TMPDIR": str(folder),
+            "HOME": str(folder),
+            # Workers must still find packages installed with `pip --user` under the real home folder.
+            "PYTHONUSERBASE": site.getuserbase(),
+        }
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def _private_ray(cpus: int | None, settings: Mapping[str, str | None]) -> Iterator[Any]:
     try:
         # Ray's processes copy the environment as they start, so the caller gets theirs back at once.
         with _environment(settings):
@@ -90,37 +100,26 @@ def _private_ray(cpus: int | None) -> Iterator[Any]:
     finally:
         if "ray" in sys.modules:
             sys.modules["ray"].shutdown()
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 @contextmanager
 def _joined_ray(address: str) -> Iterator[Any]:
-    _check_reachable(address)
     on_this_host = address.startswith(("127.", "localhost:"))
     with _environment({**_QUIET, **(_LOOPBACK if on_this_host else {})}):
         import ray
 
+        check_head(address)
         _forget_token()
         try:
             ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
-        except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
-            raise InputError(f"address: cannot join a Ray cluster at {address}: {error}") from error
+        except (ConnectionError, RuntimeError, ValueError, ray.exceptions.AuthenticationError) as error:
+            ray.shutdown()
+            raise InputError(f"address: cannot join {address}: {' '.join(str(error).split())}") from error
     try:
         check_nodes(ray)
         yield ray
     finally:
         ray.shutdown()
-
-
-def _check_reachable(address: str) -> None:
-    """Ray would retry a wrong address for minutes."""
-    host, _, port = address.rpartition(":")
-    if not host or "/" in host or not port.isdecimal() or int(port) > 65535:
-        raise InputError(f'address: "{address}" is not the head node\'s HOST:PORT, such as 127.0.0.1:6379.')
-    try:
-        socket.create_connection((host.strip("[]"), int(port)), timeout=CONNECT_SECONDS).close()
-    except OSError as error:
-        raise InputError(f"address: nothing answers at {address}: {error.strerror or error}.") from error
 
 
 @contextmanager

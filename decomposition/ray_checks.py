@@ -1,12 +1,48 @@
-"""Make sure that a cluster's nodes would run the same code as the driver."""
+"""Checks on a cluster before any work is sent: its address, its token, and its nodes' code."""
 
+import os
+import socket
 from collections.abc import Callable
 from typing import Any
 
 from decomposition.errors import InputError
+from decomposition.ray_token import find_token, refusal
 
 PACKAGES = ("coordination", "decomposition", "networks")
-SECONDS_TO_ANSWER = 60
+CONNECT_SECONDS, SECONDS_TO_ANSWER = 10, 60
+
+
+def check_head(address: str) -> None:
+    """Ray would retry a wrong address for many minutes, and answer a wrong token with a paragraph."""
+    host, _, port = address.rpartition(":")
+    if "@" in address:
+        raise InputError("address: must be the head node's HOST:PORT alone, with no user or token.")
+    if not host or "/" in host or not port.isdecimal() or int(port) > 65535:
+        raise InputError(
+            f'address: "{address}" is not the head node\'s HOST:PORT, such as 127.0.0.1:6379. '
+            "A dashboard's URL is for gridcoord submit."
+        )
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=CONNECT_SECONDS).close()
+    except OSError as error:
+        raise InputError(f"address: nothing answers at {address}: {error.strerror or error}.") from error
+    if os.environ.get("RAY_USE_TLS", "0").lower() in ("0", "false"):
+        _greet(address, "" if os.environ.get("RAY_AUTH_MODE", "").lower() == "disabled" else find_token())
+
+
+def _greet(address: str, token: str) -> None:
+    import grpc
+
+    with grpc.insecure_channel(address, options=[("grpc.enable_http_proxy", 0)]) as channel:
+        ask = channel.unary_unary("/ray.rpc.NodeInfoGcsService/GetClusterId")
+        try:
+            ask(b"", timeout=CONNECT_SECONDS, metadata=[("authorization", f"Bearer {token}")] if token else [])
+        except grpc.RpcError as error:
+            if error.code() == grpc.StatusCode.UNAUTHENTICATED:
+                raise refusal(address, token) from None
+            raise InputError(
+                f"address: what answers at {address} is no Ray head. Name the port that nodes join, usually 6379."
+            ) from None
 
 
 def check_nodes(ray: Any) -> None:
