@@ -75,7 +75,7 @@ def _plain(value: Any) -> Any:
 
 
 def _unpacked(content: bytes) -> Any:
-    return msgpack.unpackb(content, ext_hook=_extension, use_list=False)
+    return msgpack.unpackb(content, ext_hook=_extension, use_list=False, strict_map_key=False)
 
 
 def _extension(code: int, content: bytes) -> Any:
