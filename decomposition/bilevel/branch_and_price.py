@@ -7,11 +7,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from decomposition.bilevel.conflicts import Conflict, resolve_mix
 from decomposition.bilevel.follower import Learned
 from decomposition.bilevel.master import Master
 from decomposition.bilevel.node import Duals, Node
-from decomposition.bilevel.pricing import Prepared, PricingTask, price_block, range_of_block
+from decomposition.bilevel.pricing import Prepared, PricingTask, inspect_mix, prepare_block, price_block, range_of_block
 from decomposition.bilevel.problem import BilevelProblem, BlockProblem
 from decomposition.bilevel.search import EVERYWHERE, Frontier, Region, Response
 from decomposition.bilevel.tightening import narrowed_by_master
@@ -19,6 +18,7 @@ from decomposition.highs import solve_linear
 from decomposition.pool import LocalPool, Pool
 from decomposition.problem import Floats, Ints, Solution
 from decomposition.progress import UNBOUNDED, Bounds, Control
+from decomposition.sealed import Sealed
 
 NODES_PER_DIVE = 25
 FEWEST_CONFLICTS_TO_TIGHTEN = 4  # fewer are settled sooner by branching
@@ -28,9 +28,11 @@ TIGHTEN_AGAIN_AT = 0.6  # of the gap at the last tightening
 @dataclass(frozen=True, eq=False)
 class _Known:
     coupling: Floats
-    prepared: Prepared
-    learned: Learned
-    frontier: Frontier
+    prepared: Sealed[Prepared]
+    least: Floats
+    most: Floats
+    learned: Sealed[Learned]
+    frontier: Sealed[Frontier]
     floor: float
     priced_at: Floats
     responses: list[Response]
@@ -78,8 +80,8 @@ class _BranchAndPrice:
             floors=np.array([entry.floor for entry in known]),
             owner=np.repeat(np.arange(len(known)), np.diff(self.starts)),
             priced_at=np.concatenate([entry.priced_at for entry in known]),
-            least=np.concatenate([block.least for block in self.blocks]),
-            most=np.concatenate([block.most for block in self.blocks]),
+            least=np.concatenate([entry.least for entry in known]),
+            most=np.concatenate([entry.most for entry in known]),
         )
         self.open: list[tuple[float, int, Node]] = [(-math.inf, 0, self.root)]
         self.settled_bound = math.inf
@@ -171,25 +173,25 @@ class _BranchAndPrice:
                 answer.floor,
             )
             node.priced_at[self.exchange_of(index)] = task.prices
+            node.narrowed.pop(index, None)
             responses += [(index, response) for response in answer.responses]
         return self.master.add(responses)
 
     def inspect(self, node: Node) -> None:
-        points, objective = [self.master.own_x], self.problem.master.objective(self.master.own_x)
-        for index, mix in enumerate(self.master.mixes()):
-            block = self.blocks[index]
-            point: Floats | Conflict = mix[0][1].x
-            if len(mix) > 1:
-                search = block.search(self.learned[index])
-                point = resolve_mix(search, mix, node.regions.get(index, Region()))
-                self.learned[index] = search.follower.learned
-            if isinstance(point, Conflict):
-                node.conflicts[index] = point
-            else:
-                points.append(point[: len(point) - len(block.exchange)])
-                objective += block.problem.linear.objective(point)
+        mixes = self.master.mixes()
+        points, mixed = [mix[0][1].x for mix in mixes], [index for index, mix in enumerate(mixes) if len(mix) > 1]
+        tasks = [(self.blocks[k], self.learned[k], mixes[k], node.regions.get(k, Region())) for k in mixed]
+        for index, found in zip(mixed, self.pool.map(inspect_mix, tasks), strict=True):
+            self.learned[index] = found.learned
+            if found.conflict is not None:
+                node.conflicts[index] = found.conflict
+            elif found.point is not None:
+                points[index] = found.point
         if not node.conflicts:
-            self.bounds.offer(objective, np.concatenate(points), self.master.duals()[0])
+            linears = [self.problem.master, *(block.problem.linear for block in self.problem.blocks)]
+            parts = [x[: linear.column_count] for linear, x in zip(linears, [self.master.own_x, *points], strict=True)]
+            objective = sum(linear.objective(x) for linear, x in zip(linears, parts, strict=True))
+            self.bounds.offer(objective, np.concatenate(parts), self.master.duals()[0])
 
     def dive(self, start: Node) -> None:
         """Look for a solution: hold every block in conflict to one piece, until none is in conflict."""
@@ -208,9 +210,9 @@ class _BranchAndPrice:
         self.settled_bound = min(self.settled_bound, target)
         gap, prices = target - node.duals.bound, node.duals.prices[self.rows]
         tasks = self.tasks(node, np.arange(len(self.blocks)), prices, node.duals.mix_costs + gap)
-        frontiers, least, most = zip(*self.pool.map(range_of_block, tasks), strict=True)
-        if not all(frontiers):
+        if len(found := [ranges for ranges in self.pool.map(range_of_block, tasks) if ranges]) < len(tasks):
             return None
+        frontiers, least, most = zip(*found, strict=True)
         narrow = Node(
             regions=node.regions,
             frontiers=list(frontiers),
@@ -224,13 +226,15 @@ class _BranchAndPrice:
         )
         wanted = np.flatnonzero(np.isin(node.owner, list(node.conflicts)))
         ranges = (narrow.least, narrow.most)
-        ranges = narrowed_by_master(self.problem.master, node.duals.prices, gap, self.rows, ranges, wanted, self.pool)
+        ranges = narrowed_by_master(
+            self.problem.master, node.duals.prices, gap, self.rows, ranges, wanted, self.pool, self.bounds.control
+        )
         narrow.least[wanted], narrow.most[wanted] = ranges
         regions = {}
         for index in node.conflicts:
             part = self.exchange_of(index)
             limits = zip(
-                self.blocks[index].exchange.tolist(),
+                self.problem.blocks[index].exchange_columns.tolist(),
                 narrow.least[part].tolist(),
                 narrow.most[part].tolist(),
                 strict=True,
@@ -245,6 +249,7 @@ class _BranchAndPrice:
                 block=self.blocks[index],
                 learned=self.learned[index],
                 frontier=node.frontiers[index],
+                within=node.narrowed.get(index),
                 shift=float(shifts[index]),
                 prices=prices[self.exchange_of(index)],
                 to_beat=float(to_beat[index]),
@@ -267,9 +272,10 @@ class _BranchAndPrice:
             if (entry := warm.known.get(block.problem)) and np.array_equal(entry.coupling, block.coupling):
                 known[index] = entry
         new = {index: block for index, block in enumerate(self.problem.blocks) if index not in known}
-        for (index, block), prepared in zip(new.items(), self.pool.map(Prepared.of, list(new.values())), strict=True):
+        nothing, everywhere = Sealed(Learned()), Sealed(EVERYWHERE)
+        for (index, block), prepared in zip(new.items(), self.pool.map(prepare_block, list(new.values())), strict=True):
             no_prices = np.zeros(len(block.master_rows))
-            known[index] = _Known(block.coupling, prepared, Learned(), EVERYWHERE, -math.inf, no_prices, [])
+            known[index] = _Known(block.coupling, *prepared, nothing, everywhere, -math.inf, no_prices, [])
         return [known[index] for index in sorted(known)]
 
     def knowledge(self) -> dict[BilevelProblem, _Known]:
@@ -278,6 +284,8 @@ class _BranchAndPrice:
             block.problem: _Known(
                 block.coupling,
                 self.blocks[index],
+                self.root.least[self.exchange_of(index)],
+                self.root.most[self.exchange_of(index)],
                 self.learned[index],
                 self.root.frontiers[index],
                 float(self.root.floors[index]),

@@ -29,6 +29,9 @@ class Master:
         blocks, columns = len(problem.blocks), problem.master.column_count
         self._solver.add_rows(sparse.csr_array((blocks, columns)), np.ones(blocks), np.ones(blocks))
         self._row_count = problem.master.row_count + blocks
+        self._rows_of = [
+            np.append(block.master_rows, problem.master.row_count + index) for index, block in enumerate(problem.blocks)
+        ]
         self._touched = touched = np.unique(np.concatenate([block.master_rows for block in problem.blocks]))
         count = 2 * len(touched)
         entries = (np.tile([1.0, -1.0], len(touched)), np.repeat(touched, 2), np.arange(count + 1))
@@ -38,6 +41,7 @@ class Master:
         self._first_response = columns + count
         self._responses: list[tuple[int, Response]] = []
         self._of_block: list[list[int]] = [[] for _ in range(blocks)]
+        self._allowed: list[bool] = []
         self._regions: dict[int, Region] = {}
         self._x: Floats = np.zeros(0)
 
@@ -90,13 +94,13 @@ class Master:
         """Add the responses that are new, and count them."""
         new = [(index, response) for index, response in responses if self._register(index, response)]
         if new:
-            rows, values, costs = [], [], []
+            rows, values, costs, one = [], [], [], np.ones(1)
             for index, response in new:
-                block = self._problem.blocks[index]
-                rows.append(np.append(block.master_rows, self._problem.master.row_count + index))
-                own, exchange = np.split(response.x, [block.problem.linear.column_count])
-                values.append(np.append(exchange, 1.0))
-                costs.append(block.problem.linear.objective(own))
+                linear = self._problem.blocks[index].problem.linear
+                own = linear.column_count
+                rows.append(self._rows_of[index])
+                values += [response.x[own:], one]
+                costs.append(linear.objective(response.x[:own]))
             entries = (np.concatenate(values), np.concatenate(rows), np.cumsum([0, *map(len, rows)]))
             self._add(sparse.csc_array(entries, shape=(self._row_count, len(new))), np.array(costs))
         return len(new)
@@ -106,37 +110,37 @@ class Master:
         changed = [index for index in regions | self._regions if regions.get(index) != self._regions.get(index)]
         self._regions = regions
         places = sorted(place for index in changed for place in self._of_block[index])
-        upper = np.array([np.inf if self._is_allowed(place) else 0.0 for place in places])
+        for place in places:
+            index, response = self._responses[place]
+            self._allowed[place] = index not in regions or response.lies_in(regions[index])
+        upper = np.array([np.inf if self._allowed[place] else 0.0 for place in places])
         self._solver.set_bounds(self._first_response + np.array(places, dtype=int), np.zeros(len(places)), upper)
 
     def responses_of(self, index: int) -> list[Response]:
         return [self._responses[place][1] for place in self._of_block[index]]
 
     def has_response(self, index: int) -> bool:
-        return any(self._is_allowed(place) for place in self._of_block[index])
+        return any(self._allowed[place] for place in self._of_block[index])
 
     def mixes(self) -> list[Mix]:
         """For each block, the responses in use with their weights."""
         weights = self._x[self._first_response :]
         mixes: list[Mix] = [[] for _ in self._of_block]
         for place in np.flatnonzero(weights > NEGLIGIBLE_WEIGHT).tolist():
-            if self._is_allowed(place):
+            if self._allowed[place]:
                 index, response = self._responses[place]
                 mixes[index].append((float(weights[place]), response))
         return mixes
 
-    def _is_allowed(self, place: int) -> bool:
-        index, response = self._responses[place]
-        return index not in self._regions or response.lies_in(self._regions[index])
-
     def _register(self, index: int, response: Response) -> bool:
         for place in self._of_block[index]:
             known = self._responses[place][1]
-            same = known.support == response.support and np.abs(known.x - response.x).max(initial=0.0) < 1e-9
-            if same and self._is_allowed(place):
+            alike = self._allowed[place] and known.support == response.support
+            if alike and np.abs(known.x - response.x).max(initial=0.0) < 1e-9:
                 return False
         self._of_block[index].append(len(self._responses))
         self._responses.append((index, response))
+        self._allowed.append(index not in self._regions or response.lies_in(self._regions[index]))
         return True
 
     def _add(self, matrix: sparse.csc_array, cost: Floats) -> None:

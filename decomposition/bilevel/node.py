@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from decomposition.bilevel.conflicts import Conflict
 from decomposition.bilevel.search import Frontier, Region
 from decomposition.problem import Floats, Ints
+from decomposition.sealed import Sealed
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +26,17 @@ class Node:
     """By block: its region, its frontier, and a floor under its cost at the prices ``priced_at``.
 
     The blocks' exchanges stand end to end in ``priced_at``, ``least`` and ``most``; ``owner`` gives their blocks.
+    A frontier is still to be cut to its block's entry in ``narrowed``, which the next worker to read it does.
     """
 
     regions: dict[int, Region]
-    frontiers: list[Frontier]
+    frontiers: list[Sealed[Frontier]]
     floors: Floats
     owner: Ints
     priced_at: Floats
     least: Floats
     most: Floats
+    narrowed: dict[int, Region] = field(default_factory=dict)
     bound: float = -math.inf
     gap_when_tightened: float = math.inf
     duals: Duals | None = None
@@ -46,14 +50,10 @@ class Node:
 
     def child(self, narrower: dict[int, Region]) -> "Node | None":
         """The part of this node within these regions; None if that is empty."""
-        regions, frontiers = dict(self.regions), list(self.frontiers)
+        regions, narrowed = dict(self.regions), dict(self.narrowed)
         for index, region in narrower.items():
             if (shared := region.within(regions.get(index, Region()))) is None:
                 return None
-            regions[index] = shared
-            parts = ((bound, part.within(region)) for bound, part in frontiers[index])
-            frontiers[index] = [(bound, part) for bound, part in parts if part is not None]
-        floors, priced_at = self.floors.copy(), self.priced_at.copy()
-        return replace(
-            self, regions=regions, frontiers=frontiers, floors=floors, priced_at=priced_at, duals=None, conflicts={}
-        )
+            regions[index], narrowed[index] = shared, narrowed.get(index, Region()).within(region) or region
+        own: dict[str, Any] = {name: getattr(self, name).copy() for name in ("frontiers", "floors", "priced_at")}
+        return replace(self, regions=regions, narrowed=narrowed, duals=None, conflicts={}, **own)

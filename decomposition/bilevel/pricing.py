@@ -5,22 +5,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from decomposition.bilevel.conflicts import Conflict, resolve_mix
 from decomposition.bilevel.follower import Follower, Learned, Sides
+from decomposition.bilevel.master import Mix
 from decomposition.bilevel.problem import BilevelProblem, Block
-from decomposition.bilevel.search import Frontier, Response, Search, lowest_bound
+from decomposition.bilevel.search import Frontier, Region, Response, Search, lowest_bound
+from decomposition.deadlines import is_past
 from decomposition.problem import Floats, Ints, LinearProblem
 from decomposition.progress import Bounds, Control
+from decomposition.sealed import Sealed
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """A block's problem with its ``exchange`` as further columns, so that a region can limit it, and its range."""
+    """A block's problem with its ``exchange`` as further columns, so that a region can limit it."""
 
     problem: BilevelProblem
     sides: Sides
     exchange: Ints
-    least: Floats
-    most: Floats
 
     @staticmethod
     def of(block: Block) -> "Prepared":
@@ -40,24 +42,30 @@ class Prepared:
             integer=np.append(linear.integer, zeros > 0),
         )
         problem = replace(block.problem, linear=extended)
-        ends = [block.coupling * bound for bound in linear.implied_bounds()]
-        least, most = np.minimum(*ends).sum(axis=1), np.maximum(*ends).sum(axis=1)
-        return Prepared(problem, Sides.of(problem), linear.column_count + np.arange(count), least, most)
+        return Prepared(problem, Sides.of(problem), block.exchange_columns)
 
     def search(self, learned: Learned) -> Search:
         return Search(self.problem, Follower(self.sides, learned))
+
+
+def prepare_block(block: Block) -> tuple[Sealed[Prepared], Floats, Floats]:
+    """With the least and the most of each exchange."""
+    ends = [block.coupling * bound for bound in block.problem.linear.implied_bounds()]
+    return Sealed(Prepared.of(block)), np.minimum(*ends).sum(axis=1), np.maximum(*ends).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class PricingTask:
     """Look at the responses of ``block`` that cost less than ``to_beat`` at these prices.
 
-    The frontier's bounds held at the prices of its last search; adding ``shift`` makes them hold at these.
+    Only the frontier's part ``within`` a region counts. Its bounds held at the prices of its last search; adding
+    ``shift`` makes them hold at these.
     """
 
-    block: Prepared
-    learned: Learned
-    frontier: Frontier
+    block: Sealed[Prepared]
+    learned: Sealed[Learned]
+    frontier: Sealed[Frontier]
+    within: Region | None
     shift: float
     prices: Floats
     to_beat: float
@@ -65,28 +73,51 @@ class PricingTask:
     deadline: float
 
     def start(self) -> tuple[Search, Frontier]:
-        search, cost = self.block.search(self.learned), self.block.problem.linear.cost.copy()
-        cost[self.block.exchange] = -self.prices
+        block = self.block.value
+        search, cost = block.search(self.learned.value), block.problem.linear.cost.copy()
+        cost[block.exchange] = -self.prices
         search.set_cost(cost)
-        return search, [(bound + self.shift, region) for bound, region in self.frontier]
+        parts = ((bound, part.within(self.within) if self.within else part) for bound, part in self.frontier.value)
+        return search, [(bound + self.shift, part) for bound, part in parts if part is not None]
 
 
 @dataclass(frozen=True, eq=False)
 class PricingAnswer:
     responses: list[Response]
     floor: float
-    frontier: Frontier
-    learned: Learned
+    frontier: Sealed[Frontier]
+    learned: Sealed[Learned]
 
 
 def price_block(task: PricingTask) -> PricingAnswer:
     """The responses met on the way to the cheapest, and a proven floor under all."""
     search, frontier = task.start()
     frontier = search.run(frontier, Bounds(Control(gap=task.tolerance, deadline=task.deadline), objective=task.to_beat))
-    return PricingAnswer(search.found, lowest_bound(frontier), frontier, search.follower.learned)
+    return PricingAnswer(search.found, lowest_bound(frontier), Sealed(frontier), Sealed(search.follower.learned))
 
 
-def range_of_block(task: PricingTask) -> tuple[Frontier, Floats, Floats]:
-    """The regions that hold such responses, and the least and the most of each exchange among them."""
+def range_of_block(task: PricingTask) -> tuple[Sealed[Frontier], Floats, Floats] | None:
+    """The regions that hold such responses, and the least and the most of each exchange; None if there are none."""
     search, frontier = task.start()
-    return search.ranges(frontier, task.block.exchange, task.to_beat)
+    if is_past(task.deadline):
+        unlimited = np.full(len(task.prices), np.inf)
+        return Sealed(frontier), -unlimited, unlimited
+    frontier, least, most = search.ranges(frontier, task.block.value.exchange, task.to_beat)
+    return (Sealed(frontier), least, most) if frontier else None
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection:
+    """A mix is a true response, which is then the ``point``, or it has a ``conflict``."""
+
+    point: Floats | None
+    conflict: Conflict | None
+    learned: Sealed[Learned]
+
+
+def inspect_mix(task: tuple[Sealed[Prepared], Sealed[Learned], Mix, Region]) -> Inspection:
+    block, learned, mix, region = task
+    search = block.value.search(learned.value)
+    found = resolve_mix(search, mix, region)
+    point, conflict = (None, found) if isinstance(found, Conflict) else (found, None)
+    return Inspection(point, conflict, Sealed(search.follower.learned))

@@ -58,6 +58,11 @@ class Block:
     master_rows: Ints
     coupling: Floats
 
+    @property
+    def exchange_columns(self) -> Ints:
+        """Where the exchange stands in a response: after the problem's own columns."""
+        return self.problem.linear.column_count + np.arange(len(self.master_rows))
+
 
 @dataclass(frozen=True, eq=False)
 class BlockProblem:

@@ -15,6 +15,8 @@ from scipy import sparse
 from decomposition.highs import Solver
 from decomposition.pool import Pool
 from decomposition.problem import Floats, Ints, LinearProblem
+from decomposition.progress import Control
+from decomposition.sealed import Sealed
 
 NEGLIGIBLE_PRICE = 1e-6
 SAFETY = 1e-6  # ranges come from LPs, so they are widened by more than those may err
@@ -29,6 +31,7 @@ def narrowed_by_master(
     ranges: tuple[Floats, Floats],
     wanted: Ints,
     pool: Pool,
+    control: Control,
 ) -> tuple[Floats, Floats]:
     """The least and most of the ``wanted`` exchanges, if each exchange k adds to ``rows[k]`` within its range."""
     lower, upper = _near_limits(master.lower, master.upper, master.cost - master.matrix.T @ prices, gap)
@@ -49,7 +52,8 @@ def narrowed_by_master(
         row_names=(),
     )
     parts = np.array_split(master.column_count + wanted, math.ceil(len(wanted) / EXCHANGES_PER_TASK))
-    least, most = np.hstack(pool.map(_column_ranges, [(problem, part) for part in parts]))
+    sealed, control = Sealed(problem), control.finer(1)
+    least, most = np.hstack(pool.map(_column_ranges, [(sealed, part, control) for part in parts]))
     return least - SAFETY, most + SAFETY
 
 
@@ -62,14 +66,14 @@ def _near_limits(lower: Floats, upper: Floats, price: Floats, gap: float) -> tup
     )
 
 
-def _column_ranges(task: tuple[LinearProblem, Ints]) -> Floats:
-    problem, columns = task
+def _column_ranges(task: tuple[Sealed[LinearProblem], Ints, Control]) -> Floats:
+    problem, columns, control = task[0].value, *task[1:]
     solver = Solver(problem, simplex_strategy=0)
     ranges = np.array([problem.lower[columns], problem.upper[columns]])
     reached = np.zeros(ranges.shape, dtype=bool)
     for end, sign in enumerate((1.0, -1.0)):
         for place in range(len(columns)):
-            if reached[end, place]:
+            if reached[end, place] or control.expired:
                 continue
             solver.set_costs(columns, sign * (np.arange(len(columns)) == place))
             if solver.solve() == "optimal":

@@ -15,6 +15,8 @@ import msgpack
 import numpy as np
 from scipy import sparse
 
+from decomposition.sealed import Sealed
+
 DIGEST_BYTES = 16
 _ARRAY, _LONG_INTEGER, _COMPLEX, _SPARSE_ROWS = range(4)
 _NO_PART_OF_A_TASK = ("deadline", "on_iteration")
@@ -40,6 +42,8 @@ def digest(task: object) -> bytes:
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             total.update(value.ravel().data)
             return value.shape
+        if isinstance(value, Sealed):
+            return (value.value,)
         if sparse.issparse(value):
             return value.shape, value.data, value.indices, value.indptr
         if hasattr(value, "__dataclass_fields__"):
@@ -60,6 +64,8 @@ def _plain(value: Any) -> Any:
         # The order in memory decides the order of sums, and so their last digits.
         order = "F" if np.isfortran(value) else "C"
         return msgpack.ExtType(_ARRAY, msgpack.packb((value.dtype.str, value.shape, order, value.tobytes("A"))))
+    if isinstance(value, Sealed):
+        return (value.value,)
     if isinstance(value, np.generic):
         item = value.item()
         return _plain(item) if isinstance(item, complex) else item
@@ -99,6 +105,9 @@ def _builder(kind: Any) -> Callable[[Any], Any]:
     if origin in (Union, UnionType):
         (other,) = (_builder(argument) for argument in arguments if argument is not NoneType)
         return lambda value: None if value is None else other(value)
+    if origin is Sealed:
+        content = _builder(arguments[0])
+        return lambda value: Sealed(content(value[0]))
     if is_dataclass(kind) and isinstance(kind, type):
         hints = get_type_hints(kind)
         by_name = {name: _builder(hints[name]) for name in _names(kind)}

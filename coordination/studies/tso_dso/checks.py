@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from coordination.studies.tso_dso.feeder import LinearFeeder
+from coordination.studies.tso_dso.feeder import FeederModel, LinearFeeder
 from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.nets import feeder_net, transmission_net
 from coordination.studies.tso_dso.rolling import Cleared, Clearing
@@ -69,7 +69,7 @@ def _regret(cleared: Cleared, index: int, linear: LinearFeeder, scheme: str) -> 
     if scheme == "central":
         return math.nan
     if scheme == "sequential":
-        first = LinearFeeder(cleared.forecast.own[index].model)
+        first = LinearFeeder(FeederModel(linear.feeder, cleared.forecast.own[index].around))
         choice = first.choice_alone(first.around.bus_vm_pu)
     else:
         choice = linear.own_choice(plan.tso_mw, plan.bus_vm_pu, last_resort=False)

@@ -10,6 +10,7 @@ from decomposition.errors import InfeasibleError
 from decomposition.highs import Solver
 from decomposition.problem import Bools, Floats, Ints
 from decomposition.redundancy import inequalities, rows_within_reach
+from decomposition.sealed import PickledOnce
 from networks.grid import Complexes, Grid
 from networks.linearization import Voltages
 from networks.power_flow import DivergedError, PowerFlow, loading, solve_feeder_flow
@@ -57,7 +58,7 @@ class FeederPoint:
 
 
 @dataclass(frozen=True, eq=False)
-class FeederInterval:
+class FeederInterval(PickledOnce):
     name: str
     interval: int
     label: str
@@ -184,9 +185,12 @@ class LinearFeeder:
 
 @dataclass(frozen=True, eq=False)
 class OwnResponse:
-    """What a DSO does if the TSO buys nothing: ``action_mw`` is optimal in ``model``, and ``point`` its AC state."""
+    """What a DSO does if the TSO buys nothing: ``action_mw``, which is optimal in the model ``around`` a point.
 
-    model: FeederModel
+    ``point`` is its AC state.
+    """
+
+    around: FeederPoint
     action_mw: Floats
     point: FeederPoint
     reactive_swing_mvar: float  # the most by which taking or dropping offers moves the reactive import
@@ -207,7 +211,7 @@ def own_response(task: tuple[FeederInterval, FeederPoint]) -> OwnResponse:
             break
     offers = feeder.levers.is_offer
     moves = linear.import_slope.imag[:-1] * offers * [-action, feeder.levers.max_mw - action]
-    return OwnResponse(model, action, point, float(max(moves.max(axis=0).sum(), -moves.min(axis=0).sum())))
+    return OwnResponse(model.around, action, point, float(max(moves.max(axis=0).sum(), -moves.min(axis=0).sum())))
 
 
 def point_of(task: tuple[FeederInterval, Floats, float, FeederPoint | None]) -> FeederPoint:
