@@ -115,7 +115,7 @@ class Checkpoint:
         tasks = len(journal.earlier_keys())
         if self._resume and tasks:
             dropped = f" Its last {journal.lost_bytes:,} bytes were damaged." if journal.lost_bytes else ""
-            logger.info("Resuming from %s, which holds %s finished tasks.%s", self.folder, f"{tasks:,}", dropped)
+            logger.info("Resuming from %s, which holds %s records.%s", self.folder, f"{tasks:,}", dropped)
         elif self._resume:
             logger.info("There is nothing to resume in %s, so the run starts afresh.", self.folder)
         elif tasks:

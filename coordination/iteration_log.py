@@ -12,6 +12,7 @@ from decomposition.progress import Iteration
 logger = logging.getLogger("gridcoord")
 SECONDS_BETWEEN_LINES = 1.0
 _LINE = "{:<44} {:>9} {:>8} {:>15} {:>15} {:>11}"
+Row = tuple[str, int, float, float, float]  # stage, iteration, seconds, bound, objective
 
 
 class IterationLog:
@@ -19,7 +20,7 @@ class IterationLog:
 
     def __init__(self, *, quiet: bool = False) -> None:
         self._quiet = quiet
-        self._rows: list[tuple[str, int, float, float, float]] = []
+        self._rows: list[Row] = []
         self._started = self._logged_at = time.perf_counter()
         self._logged = 0
 
@@ -36,6 +37,16 @@ class IterationLog:
                 self.flush()
 
         return record
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def rows_from(self, first: int) -> list[Row]:
+        return self._rows[first:]
+
+    def restore(self, rows: list[Row]) -> None:
+        """Those of a run that this one resumes."""
+        self._rows += rows
 
     def flush(self) -> None:
         if self._quiet or self._logged == len(self._rows):

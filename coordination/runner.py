@@ -52,7 +52,7 @@ def run(
         why = "" if workers != "auto" or pool.workers else ": Ray would not repay its start-up"
         logger.info("Solving %s %s%s.", case.name, where, why)
         recording = None if journal is None else RecordingPool(pool, journal, deadline, resume=resume)
-        means = Run(recording or pool, deadline, log)
+        means = Run(recording or pool, deadline, log, recording)
         solved = study.solve(case.inputs, means)
         seconds = time.perf_counter() - started
         if study.examine is not None:

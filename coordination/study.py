@@ -11,6 +11,7 @@ import pandas as pd
 from coordination.iteration_log import IterationLog
 from coordination.report import Report
 from coordination.schema import SettingsType
+from decomposition.checkpoint.recording import Milestones
 from decomposition.deadlines import is_past
 from decomposition.pool import Pool
 from decomposition.progress import Control
@@ -40,6 +41,7 @@ class Run:
     pool: Pool
     deadline: float
     log: IterationLog
+    milestones: Milestones | None = None
 
     @property
     def expired(self) -> bool:

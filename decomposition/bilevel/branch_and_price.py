@@ -26,7 +26,9 @@ TIGHTEN_AGAIN_AT = 0.6  # of the gap at the last tightening
 
 
 @dataclass(frozen=True, eq=False)
-class _Known:
+class Known:
+    """What a solve learned about one block."""
+
     coupling: Floats
     prepared: Sealed[Prepared]
     least: Floats
@@ -42,7 +44,7 @@ class _Known:
 class WarmStart:
     """What the last solve learned about its blocks. The next one reuses it for the blocks that it shares."""
 
-    known: dict[BilevelProblem, _Known] = field(default_factory=dict)
+    known: dict[BilevelProblem, Known] = field(default_factory=dict)
 
 
 def solve_blocks(
@@ -266,7 +268,7 @@ class _BranchAndPrice:
         self.bounds.prove(min(working_bound, self.settled_bound, self.open[0][0] if self.open else math.inf))
         self.bounds.log()
 
-    def recall(self, warm: WarmStart) -> list[_Known]:
+    def recall(self, warm: WarmStart) -> list[Known]:
         known = {}
         for index, block in enumerate(self.problem.blocks):
             if (entry := warm.known.get(block.problem)) and np.array_equal(entry.coupling, block.coupling):
@@ -275,13 +277,13 @@ class _BranchAndPrice:
         nothing, everywhere = Sealed(Learned()), Sealed(EVERYWHERE)
         for (index, block), prepared in zip(new.items(), self.pool.map(prepare_block, list(new.values())), strict=True):
             no_prices = np.zeros(len(block.master_rows))
-            known[index] = _Known(block.coupling, *prepared, nothing, everywhere, -math.inf, no_prices, [])
+            known[index] = Known(block.coupling, *prepared, nothing, everywhere, -math.inf, no_prices, [])
         return [known[index] for index in sorted(known)]
 
-    def knowledge(self) -> dict[BilevelProblem, _Known]:
+    def knowledge(self) -> dict[BilevelProblem, Known]:
         """Only the root's holds for other masters: every other node has been narrowed."""
         return {
-            block.problem: _Known(
+            block.problem: Known(
                 block.coupling,
                 self.blocks[index],
                 self.root.least[self.exchange_of(index)],

@@ -37,9 +37,9 @@ class Journal:
         if self.lost_bytes:
             self._file.truncate(self._end)
 
-    def earlier_keys(self) -> set[bytes]:
-        """Those that it had when it was opened. Only they can be read."""
-        return set(self._places)
+    def earlier_keys(self) -> list[bytes]:
+        """Those that it had when it was opened, oldest first. Only they can be read."""
+        return list(self._places)
 
     def read(self, key: bytes) -> bytes | None:
         if key not in self._places:

@@ -6,10 +6,10 @@ was found for, so a run that takes other steps loses time and never correctness.
 """
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Generic, get_type_hints
+from typing import Any, Generic, Protocol, get_type_hints
 
 from decomposition.checkpoint.codec import decode, digest, encode
 from decomposition.checkpoint.journal import Journal, record
@@ -32,6 +32,16 @@ class _Recorded(Generic[Item, Answer]):
         return answer, b"" if is_past(self.deadline) else record(key, encode(answer))
 
 
+class Milestones(Protocol):
+    """State that a driver saves itself, where going through its steps again would take long."""
+
+    def save(self, values: Mapping[Hashable, object]) -> None:
+        """By name. Nothing is saved after the deadline."""
+
+    def load(self, name: Hashable, kind: type[Answer]) -> Answer | None:
+        """None unless the run that is being resumed has saved it."""
+
+
 class RecordingPool:
     """Functions need a return annotation, and their items and answers must be what ``codec`` can hold."""
 
@@ -39,28 +49,40 @@ class RecordingPool:
         self.workers = pool.workers
         self.reused = 0
         self._pool, self._journal, self._deadline = pool, journal, deadline
-        self._unused = journal.earlier_keys() if resume else set()
+        # Digests are the driver's work only until the last record has been met.
+        self._last_key = journal.earlier_keys()[-1] if resume and journal.earlier_keys() else None
         self._can_write = True
 
     def map(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
-        answers = self._recall(function, items) if self._unused else {}
+        answers = self._recall(function, items) if self._last_key else {}
         missing = [index for index in range(len(items)) if index not in answers]
         for start, batch in self._pool.batches(_Recorded(function, self._deadline), [items[k] for k in missing]):
             answers.update(zip(missing[start : start + len(batch)], (answer for answer, _ in batch), strict=True))
             self._write([saved for _, saved in batch])
         return [answers[index] for index in range(len(items))]
 
+    def save(self, values: Mapping[Hashable, object]) -> None:
+        if not is_past(self._deadline):
+            self._write([record(digest(name), encode(value)) for name, value in values.items()])
+
+    def load(self, name: Hashable, kind: type[Answer]) -> Answer | None:
+        return self._read([digest(name)], kind).get(0) if self._last_key else None
+
     def _recall(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> dict[int, Answer]:
-        kind, answers = get_type_hints(function)["return"], {}
-        for index, item in enumerate(items):
-            if (content := self._journal.read(key := _key(function, item))) is not None:
-                self._unused.discard(key)
-                with suppress(ValueError):  # a release whose answers have other fields solves the task again
-                    answers[index] = decode(content, kind)
+        answers = self._read([_key(function, item) for item in items], get_type_hints(function)["return"])
         self.reused += len(answers)
-        if not self._unused:
-            logger.info("Caught up with the checkpoint.")
         return answers
+
+    def _read(self, keys: list[bytes], kind: Any) -> dict[int, Any]:
+        values = {}
+        for index, key in enumerate(keys):
+            if (content := self._journal.read(key)) is not None:
+                with suppress(ValueError):  # a release whose answers have other fields works them out again
+                    values[index] = decode(content, kind)
+        if self._last_key in keys:
+            self._last_key = None
+            logger.info("Caught up with the checkpoint.")
+        return values
 
     def _write(self, records: list[bytes]) -> None:
         if self._can_write:

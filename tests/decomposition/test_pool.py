@@ -4,11 +4,12 @@ import os
 import socket
 import subprocess
 import sys
+import time
 
 import psutil
 import pytest
 
-from decomposition import InputError, open_pool
+from decomposition import ClusterError, InputError, open_pool
 from decomposition.pool import LocalPool
 
 
@@ -133,3 +134,31 @@ def test_private_ray_starts_twice_and_leaves_nothing_behind():
 def test_contradictory_requests_are_refused(workers, address):
     with pytest.raises(InputError, match="workers"), open_pool(workers, address):
         pass
+
+
+def test_work_that_kills_every_worker_ends_in_an_error(ray_pool):
+    with pytest.raises(ClusterError, match="lost with its worker 5 times"):
+        ray_pool.map(lambda _: os._exit(1), [0])
+
+
+def test_slow_items_among_quick_ones_are_shared_out(ray_pool):
+    def work(seconds):
+        time.sleep(seconds)
+        return os.getpid()
+
+    ray_pool.map(work, [0.002] * 200)
+    # By the times so far, the slow ones all fall into the first batch.
+    assert len(set(ray_pool.map(work, [0.5] * 8 + [0.002] * 200)[:8])) == 2
+
+
+def test_a_slow_task_is_waited_for_but_a_cluster_held_by_others_is_not(ray_pool):
+    ray = sys.modules["ray"]
+    with open_pool(2, patience=2.5) as pool:
+        assert pool.map(time.sleep, [5.0]) == [None]
+        other = ray.remote(num_cpus=2)(type("Other", (), {"is_up": lambda _: True})).remote()
+        try:
+            ray.get(other.is_up.remote())
+            with pytest.raises(ClusterError, match="its 2 CPUs are held by others"):
+                pool.map(abs, [-1])
+        finally:
+            ray.kill(other)

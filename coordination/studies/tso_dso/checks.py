@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from coordination.studies.tso_dso.cleared import Cleared, Clearing
 from coordination.studies.tso_dso.feeder import FeederModel, LinearFeeder
 from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.nets import feeder_net, transmission_net
-from coordination.studies.tso_dso.rolling import Cleared, Clearing
 from decomposition.problem import Floats
 from networks.grid import Grid
 from networks.net_tables import Net

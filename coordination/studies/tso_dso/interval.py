@@ -1,8 +1,7 @@
 """One interval's linearization, and how it is revised until the AC power flow agrees with it."""
 
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 
 import numpy as np
@@ -26,7 +25,7 @@ from decomposition.errors import InfeasibleError
 from decomposition.pool import Pool
 from decomposition.problem import Floats, Ints
 from networks.grid import Grid
-from networks.linearization import LinearFlows, Voltages, ac_flows_mva, decoupled, taylor
+from networks.linearization import Voltages, ac_flows_mva, decoupled, taylor
 from networks.polygon import Polygons
 from networks.power_flow import voltage_changes
 
@@ -53,6 +52,24 @@ class Forecast:
         return Forecast(index, feeders, before, pool.map(own_response, list(zip(feeders, before.points, strict=True))))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SavedInterval:
+    """An ``Interval`` in a checkpoint. ``blocks`` are by spec, and None where none is built yet."""
+
+    forecast: Forecast
+    around: SystemState
+    watched: Ints
+    radius_mw: float
+    radius_vs: float
+    margins: Floats
+    specs: list[BlockSpec]
+    last_resort: bool
+    is_taylor: bool
+    extra_width: Floats
+    moves: Ints
+    blocks: list[FeederBlock | None]
+
+
 class Interval:
     """An interval from its first look-ahead window to its binding one. Blocks stay for as long as they fit."""
 
@@ -67,12 +84,23 @@ class Interval:
         formulation = market.settings.transmission.formulation
         self._to_ac = formulation == "ac"
         self._blocks: dict[BlockSpec, FeederBlock] = {}
-        self._linearize: Callable[[Grid, Voltages], LinearFlows] = decoupled if formulation == "decoupled" else taylor
-        self._extra_width: Floats = np.zeros(market.grid.bus_count)
-        self._moves = np.zeros(len(forecast.feeders), dtype=int)
+        self.is_taylor = formulation != "decoupled"
+        self.extra_width: Floats = np.zeros(market.grid.bus_count)
+        self.moves: Ints = np.zeros(len(forecast.feeders), dtype=int)
+
+    def saved(self) -> SavedInterval:
+        own = {field.name: getattr(self, field.name) for field in fields(SavedInterval) if field.name != "blocks"}
+        return SavedInterval(**own, blocks=[self._blocks.get(spec) for spec in self.specs])
+
+    @staticmethod
+    def restored(saved: SavedInterval, market: Market, scheme: Scheme, pool: Pool) -> "Interval":
+        interval = Interval(market, saved.forecast, scheme, pool)
+        vars(interval).update({name: value for name, value in vars(saved).items() if name != "blocks"})
+        interval._blocks = {spec: block for spec, block in zip(saved.specs, saved.blocks, strict=True) if block}
+        return interval
 
     def transmission_alone(self) -> IntervalModel:
-        flows = self._linearize(self.market.grid, self.around.flow.voltages)
+        flows = (taylor if self.is_taylor else decoupled)(self.market.grid, self.around.flow.voltages)
         return IntervalModel(
             self.forecast.index, self.around, flows, self.watched, self.radius_mw, self.margins, self.radius_vs
         )
@@ -131,7 +159,7 @@ class Interval:
             (low, high), bus = spec.vs_range, self.market.feeder_buses[index]
             if feeder.cramped and self._is_scheduled and high - low < WIDEST_RANGE:
                 widened, extra = True, min(WIDENING * (high - low), WIDEST_RANGE) / 2
-                self._extra_width[bus] = max(self._extra_width[bus], extra)
+                self.extra_width[bus] = max(self.extra_width[bus], extra)
                 self.specs[index] = replace(spec, vs_range=(max(low - extra, 0.1), high + extra))
         return widened
 
@@ -159,7 +187,7 @@ class Interval:
         last = self.around
         self._anchor(state)
         unsettled = verdict.transmission_beyond.any() or not verdict.transmission_is_close
-        if unsettled and self._linearize is taylor:
+        if unsettled and self.is_taylor:
             # Successive LPs swing between vertices unless their steps shrink.
             step = float(np.abs(state.schedule.p_mw - last.schedule.p_mw).max())
             least = agreement_mva(self.market, state.schedule)
@@ -172,7 +200,7 @@ class Interval:
                 self.radius_vs = max(min(self.radius_vs, step_vs) / 2, AC_MISMATCH_PU)
         if not verdict.reached or (unsettled and not for_accuracy):
             # Under heavy load active power moves the voltages, which the decoupled model cannot see.
-            self._linearize = taylor
+            self.is_taylor = True
         needed, padded = self._vs_ranges(0.0), self._vs_ranges(RANGE_PADDING)
         for index, spec in enumerate(self.specs):
             model, beyond, point = spec.model, verdict.beyond[index], state.points[index]
@@ -181,8 +209,8 @@ class Interval:
             if unsettled and _near(point, last.points[index]) and not _near(point, model.around, close):
                 # It has come to rest away from its model, whose error in the import may be what is unsettled.
                 model = replace(model, around=point)
-            elif wrong and self._moves[index] < FOLLOWED_MOVES:
-                self._moves[index] += 1
+            elif wrong and self.moves[index] < FOLLOWED_MOVES:
+                self.moves[index] += 1
                 model = replace(model, around=point)
             elif beyond.any():
                 model = replace(model, margins=beyond if model.margins is None else model.margins + beyond)
@@ -223,7 +251,7 @@ class Interval:
         else:
             swing = grid.at_buses(market.feeder_buses, np.array([own.reactive_swing_mvar for own in self.forecast.own]))
             reach = np.abs(voltage_changes(grid, decoupled(grid), flow.held, 1j * swing)[0])
-            width = np.where(flow.held, 0.0, reach + 1e-9 + padding + self._extra_width * (padding > 0))
+            width = np.where(flow.held, 0.0, reach + 1e-9 + padding + self.extra_width * (padding > 0))
             low, high = np.maximum(vs - width, 0.1), vs + width
         return list(zip(low[market.feeder_buses].tolist(), high[market.feeder_buses].tolist(), strict=True))
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandapower as pp
 
+from coordination.studies.tso_dso.cleared import Cleared
 from coordination.studies.tso_dso.market import RENEWABLES, Market, per_mw
-from coordination.studies.tso_dso.rolling import Cleared
 from networks.edits import scale_net, scale_powers
 from networks.net_tables import Net
 from networks.replay import add_injections, for_saving, set_outputs, set_voltages

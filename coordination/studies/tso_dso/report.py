@@ -8,8 +8,8 @@ import pandas as pd
 from coordination.charts import BLUE, GREEN, GREY, ORANGE, RED, SKY, as_label, bounds_chart, chart, clock_labels
 from coordination.report import Check, Part, Report
 from coordination.studies.tso_dso.checks import TRANSMISSION
+from coordination.studies.tso_dso.cleared import Clearing
 from coordination.studies.tso_dso.market import Market
-from coordination.studies.tso_dso.rolling import Clearing
 from coordination.words import counted, listed
 
 Tables = Mapping[str, pd.DataFrame]

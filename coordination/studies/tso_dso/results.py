@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from coordination.studies.tso_dso.checks import TRANSMISSION
+from coordination.studies.tso_dso.cleared import Cleared, Clearing
 from coordination.studies.tso_dso.feeder import NEGLIGIBLE_MW, LinearFeeder
 from coordination.studies.tso_dso.market import Market
-from coordination.studies.tso_dso.rolling import Cleared, Clearing
 from coordination.studies.tso_dso.verdict import tolerances
 from coordination.words import listed
 from decomposition.problem import Floats

@@ -1,13 +1,14 @@
 """Clear the market on a rolling horizon: solve a window, bind its first interval, move on."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import count
 from typing import TypeVar
 
 import numpy as np
 
-from coordination.studies.tso_dso.feeder import FeederModel
+from coordination.studies.tso_dso.cleared import Cleared, Clearing, LookAhead, SolvedWindow, Stretch
 from coordination.studies.tso_dso.interval import Forecast, Interval
 from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.settings import Scheme
@@ -15,7 +16,7 @@ from coordination.studies.tso_dso.system_state import Schedule, SystemState
 from coordination.studies.tso_dso.transmission import IntervalModel
 from coordination.studies.tso_dso.verdict import Verdict
 from coordination.studies.tso_dso.window import IntervalPlan, Window
-from coordination.study import Run, Status
+from coordination.study import Run
 from coordination.words import listed
 from decomposition.benders import solve_benders
 from decomposition.bilevel.branch_and_price import WarmStart, solve_blocks
@@ -29,31 +30,7 @@ from networks.sensitivities import describe_limit
 Step = TypeVar("Step")
 
 ACCURACY_PASSES = 3  # spent on feeders that are inaccurate but within limits; the transmission grid gets thrice that
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Cleared:
-    """A binding interval. ``gap`` is its window's, and ``stages`` name the window's solves in the log."""
-
-    forecast: Forecast
-    plan: IntervalPlan
-    models: list[FeederModel]
-    after: SystemState
-    gap: float
-    passes: int
-    stages: tuple[str, ...]
-
-
-@dataclass
-class Clearing:
-    """A whole horizon under one scheme. ``trouble`` says why the status is not optimal."""
-
-    scheme: Scheme
-    window: int
-    status: Status = "optimal"
-    trouble: str = ""
-    cleared: list[Cleared] = field(default_factory=list)
-    first_window: tuple[Window, Solution] | None = None
+FEEDERS_SAVED_EACH_WINDOW = 50  # saving is the driver's work, so more feeders are saved less often
 
 
 class _OutOfTimeError(Exception):
@@ -65,7 +42,8 @@ def clear_market(
 ) -> Clearing:
     """Never raises for a market that cannot be cleared: the intervals cleared so far are kept."""
     roller = _Roller(market, Clearing(scheme, window), forecast, run, tag)
-    for first in range(market.profiles.binding):
+    roller.restore()
+    for first in range(len(roller.clearing.cleared), market.profiles.binding):
         try:
             roller.bind(first)
         except InfeasibleError as error:
@@ -73,6 +51,7 @@ def clear_market(
         except _OutOfTimeError:
             trouble = f"The time limit came before {market.profiles.label(first)} was cleared."
             return replace(roller.clearing, status="stopped", trouble=trouble)
+        roller.save()
     return roller.clearing
 
 
@@ -85,6 +64,44 @@ class _Roller:
         self.plans: list[IntervalPlan] = []
         self.warm = WarmStart()
         self.stages: list[str] = []
+        self.saved_windows, self.saved_rows = 0, len(run.log)
+
+    def save(self) -> None:
+        """Without this a resumed run would build every window again, which is most of the work for few feeders."""
+        clearing, done = self.clearing, len(self.clearing.cleared)
+        due = done - self.saved_windows >= math.ceil(len(self.market.feeders) / FEEDERS_SAVED_EACH_WINDOW)
+        if self.run.milestones is None or not due:
+            return
+        first_window = None if self.saved_windows else clearing.first_window
+        new = replace(clearing, cleared=clearing.cleared[self.saved_windows :], first_window=first_window)
+        intervals = [interval.saved() for interval in self.intervals]
+        known = [self.warm.known.get(block.problem) if block else None for one in intervals for block in one.blocks]
+        self.run.milestones.save(
+            {
+                ("windows from", self.tag, self.saved_windows): Stretch(new, self.run.log.rows_from(self.saved_rows)),
+                ("look-ahead after", self.tag, done): LookAhead(intervals, self.plans, known),
+            }
+        )
+        self.saved_windows, self.saved_rows = done, len(self.run.log)
+
+    def restore(self) -> None:
+        if (milestones := self.run.milestones) is None:
+            return
+        stretches, done = [], 0
+        while stretch := milestones.load(("windows from", self.tag, done), Stretch):
+            stretches.append((done := done + len(stretch.clearing.cleared), stretch))
+        while stretches and not (ahead := milestones.load(("look-ahead after", self.tag, stretches[-1][0]), LookAhead)):
+            stretches.pop()
+        if not stretches or ahead is None:
+            return
+        parts = [stretch.clearing for _, stretch in stretches]
+        cleared = [interval for part in parts for interval in part.cleared]
+        self.clearing = replace(parts[-1], cleared=cleared, first_window=parts[0].first_window)
+        self.run.log.restore([row for _, stretch in stretches for row in stretch.log_rows])
+        scheme, blocks = self.clearing.scheme, [block for one in ahead.intervals for block in one.blocks]
+        self.intervals = [Interval.restored(one, self.market, scheme, self.run.pool) for one in ahead.intervals]
+        self.warm.known = {block.problem: one for block, one in zip(blocks, ahead.known, strict=True) if block and one}
+        self.plans, self.saved_windows, self.saved_rows = ahead.plans, len(cleared), len(self.run.log)
 
     @property
     def previous(self) -> Schedule:
@@ -128,7 +145,7 @@ class _Roller:
                 stages=tuple(self.stages),
             )
             if first == 0 and not exogenous:
-                self.clearing.first_window = (window, solution)
+                self.clearing.first_window = SolvedWindow(list(window.intervals), self.previous, solution)
             if solution.status == "stopped":
                 break
             if not self.revise(number, state, verdict):
@@ -171,7 +188,7 @@ class _Roller:
             if not sum(interval.watch(plan) for interval, plan in zip(self.intervals, plans, strict=True)):
                 break
         if first == 0:
-            self.clearing.first_window = (window, solution)
+            self.clearing.first_window = SolvedWindow(list(window.intervals), self.previous, solution)
         self.intervals[0].order(plans[0])
         return solution.objective - solution.bound
 

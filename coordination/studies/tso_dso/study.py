@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache, partial
+from pathlib import Path
 from typing import Any, get_args
 
 import pandas as pd
@@ -9,14 +10,16 @@ import pandas as pd
 from coordination.iteration_log import IterationLog
 from coordination.report import Report
 from coordination.studies.tso_dso.checks import TRANSMISSION, replay_table
+from coordination.studies.tso_dso.cleared import Clearing, SolvedWindow
 from coordination.studies.tso_dso.inputs import read_market
 from coordination.studies.tso_dso.interval import Forecast
 from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.nets import saved_nets
 from coordination.studies.tso_dso.report import market_report
 from coordination.studies.tso_dso.results import COSTS, comparison_table, market_tables
-from coordination.studies.tso_dso.rolling import Clearing, clear_market
+from coordination.studies.tso_dso.rolling import clear_market
 from coordination.studies.tso_dso.settings import MarketSettings, Scheme
+from coordination.studies.tso_dso.window import Window
 from coordination.study import Export, Findings, Run, Study
 from coordination.words import counted
 from decomposition.bilevel.files import write_bilevel
@@ -88,7 +91,7 @@ def present(market: Market, solved: Solved, log: IterationLog) -> Findings:
         metrics=metrics,
         tables=tables,
         nets=partial(saved_nets, market, clearing.cleared),
-        export=_export(clearing),
+        export=_export(market, clearing.first_window),
     )
 
 
@@ -114,13 +117,18 @@ def _metrics(market: Market, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
     return metrics
 
 
-def _export(clearing: Clearing) -> Export | None:
-    if clearing.first_window is None:
+def _export(market: Market, first: SolvedWindow | None) -> Export | None:
+    if first is None:
         return None
-    window, solution = clearing.first_window
-    if any(len(block.problem.follower_columns) for block in window.problem.blocks):
-        return Export(lambda path: write_bilevel(window.undecomposed(), path), solution.objective)
-    return Export(lambda path: write_mps(window.undecomposed().linear, path), solution.objective)
+
+    def write(path: Path) -> None:
+        problem = Window(market, first.intervals, first.previous).undecomposed()
+        if len(problem.follower_columns):
+            write_bilevel(problem, path)
+        else:
+            write_mps(problem.linear, path)
+
+    return Export(write, first.solution.objective)
 
 
 STUDY = Study(

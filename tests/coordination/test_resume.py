@@ -1,0 +1,175 @@
+import json
+import os
+import signal
+import subprocess
+import tempfile
+from dataclasses import replace
+
+import psutil
+import pytest
+from filelock import FileLock
+
+import coordination
+from coordination.studies.tso_dso import rolling
+from coordination.study import find_study
+from decomposition.checkpoint.journal import Journal
+from decomposition.pool import LocalPool
+from tests.cluster.nodes import GRIDCOORD, ended, wait_until
+from tests.cluster.studies import arguments, assert_same_output, case_of, summary_in
+from tests.coordination.test_command_line import gridcoord
+from tests.decomposition.test_checkpoint import hopeless
+
+MARKET = {"horizon.intervals": 3, "horizon.window": 2}
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("tso-dso-load", MARKET),
+        ("tso-dso-load", MARKET | {"scheme": "exogenous"}),
+        ("tso-dso-surplus", {"horizon.intervals": 1, "horizon.window": 1, "method": "enumeration"}),
+        ("vpp", {"scenarios.count": 5, "fleet.count": 3, "risk.quantile": "iterative", "risk.frontier": [0.5]}),
+        ("dr-pricing-118", {"participants.count": 8, "shapley.method": "sampled"}),
+    ],
+)
+def test_a_journal_cut_anywhere_resumes_to_the_same_output(name, keys, tmp_path, monkeypatch):
+    case, journal = coordination.load_case(name, keys), tmp_path / "checkpoint/answers.log"
+    result = coordination.run(case, workers=0, checkpoint=journal.parent)
+    files = {path: path.read_bytes() for path in journal.parent.iterdir()}
+    result.save(tmp_path / "whole", export=True)
+    assert not journal.parent.exists()
+
+    solved, batches = [], LocalPool.batches
+    monkeypatch.setattr(
+        LocalPool, "batches", lambda pool, work, items: solved.extend(items) or batches(pool, work, items)
+    )
+    for share in (0.4, 1.0):
+        journal.parent.mkdir()
+        for path, content in files.items():
+            path.write_bytes(content[: int(share * len(content))] if path == journal else content)
+        solved.clear()
+        resumed = coordination.run(case, workers=0, checkpoint=journal.parent, resume=True)
+        assert bool(solved) == (share < 1)
+        resumed.save(out := tmp_path / "resumed", export=True)
+        assert_same_output(out, tmp_path / "whole")
+        assert (out / "problem.mps").read_bytes() == (tmp_path / "whole/problem.mps").read_bytes()
+
+
+def test_finished_windows_are_not_built_again(tmp_path, monkeypatch):
+    case, bound, bind, fatal = coordination.load_case("tso-dso-load", MARKET), [], rolling._Roller.bind, {2}
+
+    def watched(roller, first):
+        if first in fatal:
+            raise KeyboardInterrupt
+        bound.append(first)
+        bind(roller, first)
+
+    monkeypatch.setattr(rolling._Roller, "bind", watched)
+    with pytest.raises(KeyboardInterrupt):
+        coordination.run(case, workers=0, checkpoint=tmp_path)
+    fatal.clear()
+    assert coordination.run(case, workers=0, checkpoint=tmp_path, resume=True).status == "optimal"
+    assert bound == [0, 1, 2]
+
+
+@pytest.fixture(scope="module")
+def hedged(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("hedged")
+    result = coordination.run(case_of("hedging"), workers=0, checkpoint=folder / "checkpoint")
+    size = (folder / "checkpoint/answers.log").stat().st_size
+    return result.save(folder / "out").parent, size
+
+
+@pytest.mark.parametrize(("number", "workers"), [(signal.SIGINT, 2), (signal.SIGTERM, 1), (signal.SIGINT, 0)])
+def test_an_interrupt_saves_the_best_result_and_leaves_nothing_behind(hedged, number, workers, tmp_path):
+    (whole, size), out = hedged, tmp_path / "out"
+    journal = out / "checkpoint/answers.log"
+    with tempfile.TemporaryDirectory(prefix="t", dir="/tmp") as temporary:  # short enough for Ray's sockets
+        driver = subprocess.Popen(
+            [*GRIDCOORD, "run", *arguments("hedging"), "--workers", str(workers), "--out", str(out)],
+            env=os.environ | {"TMPDIR": temporary},
+            start_new_session=True,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        wait_until(lambda: journal.exists() and journal.stat().st_size > size / 4, "some rounds")
+        children = psutil.Process(driver.pid).children(recursive=True)
+        assert bool(children) == bool(os.listdir(temporary)) == bool(workers)
+        # A terminal sends Ctrl-C to the whole group.
+        (os.killpg if number == signal.SIGINT else os.kill)(driver.pid, number)
+        found = ended(driver)
+        assert os.listdir(temporary) == []
+    assert (found.returncode, "--resume" in found.stderr, "Traceback" in found.stderr) == (4, True, False), found.stderr
+    assert [one for one in psutil.wait_procs(children, timeout=10)[1] if one.status() != psutil.STATUS_ZOMBIE] == []
+    assert list(tmp_path.iterdir()) == [out]
+    best = summary_in(out)
+    assert (best["status"], best["gap"] > 0, "interrupted" in best["answer"]) == ("stopped", True, True)
+    assert best["objective"] <= summary_in(whole)["bound"]
+    assert summary_in(whole)["objective"] <= best["bound"]
+    assert gridcoord("run", *arguments("hedging"), "--workers", 0, "--out", out, "--resume").exit_code == 0
+    assert_same_output(out, whole)
+
+
+def test_an_interrupt_reaches_one_long_solve(tmp_path):
+    keys = ["--set=method=monolithic", "--set=scenarios.count=100", "--set=fleet.count=40"]
+    driver = subprocess.Popen([*GRIDCOORD, "run", "vpp", *keys, "--workers=0", f"--out={tmp_path}"])
+    process = psutil.Process(driver.pid)
+    wait_until((tmp_path / "checkpoint/answers.log").exists, "the start")
+    started = process.cpu_times().user
+    wait_until(lambda: process.cpu_times().user > started + 4, "the solve")
+    driver.terminate()
+    assert ended(driver).returncode == 4
+
+
+@pytest.fixture
+def stopped(tmp_path):
+    """The command of a run on the user's own files that its time limit has stopped."""
+    case = gridcoord("init", "tso-dso-load", tmp_path / "mine").stdout.strip()
+    command = ["run", case, "--set=horizon.intervals=1", "--set=horizon.window=1", "--out", tmp_path / "out"]
+    assert gridcoord(*command, "--time-limit", 1e-9).exit_code == 4
+    return command
+
+
+def test_changed_inputs_are_named_and_the_checkpoint_is_kept(stopped, tmp_path):
+    offers, record = tmp_path / "mine/offers.csv", tmp_path / "out/checkpoint/checkpoint.json"
+    text, saved = offers.read_text(), record.read_text()
+    offers.write_text(text.replace("BA1-discharge", "other"))
+    refused = gridcoord(*stopped, "--resume", "--set", "absolute_gap=5.0")
+    assert refused.exit_code == 2
+    assert "absolute_gap was 0.1 and is 5.0" in refused.stderr
+    assert "offers has changed" in refused.stderr
+    assert record.read_text() == saved
+    offers.write_text(text)
+    (tmp_path / "mine").rename(tmp_path / "moved")
+    assert gridcoord("run", tmp_path / "moved", *stopped[2:], "--resume", "--set", "title=New").exit_code == 0
+    assert not record.parent.exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [(json.dumps({"format": 2}), "needs a later gridcoord"), ("", "is damaged"), ("[]", "is damaged")],
+)
+def test_a_checkpoint_that_cannot_be_read_is_refused_or_replaced(stopped, tmp_path, text, cause):
+    (tmp_path / "out/checkpoint/checkpoint.json").write_text(text)
+    refused = gridcoord(*stopped, "--resume")
+    assert (refused.exit_code, cause in refused.stderr) == (2, True)
+    assert gridcoord(*stopped).exit_code == 0
+
+
+def test_two_runs_cannot_share_a_checkpoint(stopped, tmp_path):
+    with FileLock(tmp_path / "out/checkpoint/.lock"):
+        assert "another run is using it" in gridcoord(*stopped, "--resume").stderr
+
+
+def test_a_failed_solve_is_saved_and_the_work_before_it_is_kept(tmp_path, monkeypatch):
+    def fails(inputs, run):
+        study.solve(inputs, run)
+        hopeless(None)
+
+    study = find_study("dr-pricing")
+    monkeypatch.setattr("coordination.studies.dr_pricing.study.STUDY", replace(study, solve=fails))
+    found = gridcoord("run", "dr-pricing", "--out", tmp_path)
+    assert found.exit_code == 1
+    assert found.stderr.endswith(f"The problem is saved as {tmp_path / 'checkpoint/failed.mps'}.\n")
+    assert "ROWS" in (tmp_path / "checkpoint/failed.mps").read_text()
+    assert Journal(tmp_path / "checkpoint/answers.log").earlier_keys()
