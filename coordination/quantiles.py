@@ -1,6 +1,7 @@
 """Quantiles for chance constraints. ``risk`` is the probability with which a constraint may be broken."""
 
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -70,15 +71,19 @@ def levels() -> Floats:
     return (np.arange(GRID_POINTS) + 0.5) / GRID_POINTS
 
 
-def quantile_of_sum(level: float, weight_a: Floats, a: Floats, weight_b: Floats, b: Floats) -> Floats:
-    """The quantile of ``weight_a A + weight_b B``, for independent A and B given by their ``levels``.
+def quantile_of_sum(level: float, a: Floats, b: Floats) -> Callable[[Floats, Floats], Floats]:
+    """By the weights, the quantile of ``weight_a A + weight_b B``, for independent A and B given by their ``levels``.
 
     Weights are not negative. Only their ratio matters, so a small table serves millions of constraints.
     """
     shares = np.linspace(0.0, 1.0, 41)
-    table = [np.quantile(np.add.outer(share * a, (1 - share) * b), level) for share in shares]
-    total = weight_a + weight_b
-    return total * np.interp(weight_a / np.maximum(total, 1e-300), shares, table)
+    table = np.array([np.quantile(np.add.outer(share * a, (1 - share) * b), level) for share in shares])
+
+    def quantile(weight_a: Floats, weight_b: Floats) -> Floats:
+        total = weight_a + weight_b
+        return total * np.interp(weight_a / np.maximum(total, 1e-300), shares, table)
+
+    return quantile
 
 
 def mean_with_interval(draws: Floats) -> tuple[float, float, float]:

@@ -1,5 +1,6 @@
 """The worker pool that every algorithm is written against, and its in-process back end."""
 
+import gc
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -68,7 +69,7 @@ def open_pool(
     if workers == 0 and address is not None:
         raise InputError(f"workers: 0 solves in-process, so the cluster at {address} would not be used.")
     # Our matrices are small: BLAS threads would only spin on the cores that the workers need.
-    with threadpool_limits(1):
+    with threadpool_limits(1), _short_collections():
         if workers == 0:
             yield LocalPool()
             return
@@ -77,3 +78,16 @@ def open_pool(
 
         with running_ray(workers, address) as ray, closing(RayPool(ray, workers, patience)) as pool:
             yield pool
+
+
+@contextmanager
+def _short_collections() -> Iterator[None]:
+    """Each full pass of the garbage collector over the libraries and the inputs would hold up every worker."""
+    if gc.get_freeze_count():
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()

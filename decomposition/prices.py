@@ -1,7 +1,8 @@
 """Price decomposition (Dantzig-Wolfe) of many independent parts that share a few rows.
 
 Parts come in groups, and a group's answer to the prices is one column, so the master stays small. Prices are
-found on a few groups first, scaled up to stand for all. So groups should be alike: deal the parts out evenly.
+found on a few groups first, scaled up to stand for all. So groups should be alike: deal the parts out evenly. A
+group comes in pieces, so that a round of a few groups has work for many workers.
 """
 
 import math
@@ -31,7 +32,7 @@ SETTLED_GAIN = 0.1  # a turn that gains less than this share of what the bound c
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """A feasible ``x`` of a group, its own cost, and what it adds to the shared rows.
+    """A feasible ``x`` of a group or a piece, its own cost, and what it adds to the shared rows.
 
     ``floor`` is a proven lower bound on ``cost - prices @ exchange`` over all that the group could do.
     """
@@ -42,8 +43,8 @@ class Answer:
     floor: float
 
 
-class Group(Protocol):
-    """Independent parts whose feasible sets are convex and not empty. Groups travel to the workers."""
+class Piece(Protocol):
+    """Independent parts whose feasible sets are convex and not empty. A piece is one task for a worker."""
 
     def __len__(self) -> int:
         """How many parts it has."""
@@ -61,8 +62,12 @@ class SharedProblem:
 
     master: LinearProblem
     rows: Ints
-    groups: Sequence[Group]
+    groups: Sequence[Sequence[Piece]]
     ceiling: float
+
+    def parts_in(self, groups: int) -> int:
+        """In the first so many."""
+        return sum(len(piece) for group in self.groups[:groups] for piece in group)
 
 
 @dataclass
@@ -102,7 +107,7 @@ def solve_by_prices(
     samples = [
         count // GROWTH_OF_SAMPLE**power or 1 for power in range(round(math.log(count, GROWTH_OF_SAMPLE)), 0, -1)
     ]
-    samples = [groups for groups in samples if sum(map(len, problem.groups[:groups])) >= SMALLEST_SAMPLE]
+    samples = [groups for groups in samples if problem.parts_in(groups) >= SMALLEST_SAMPLE]
     rounds = SAMPLE_ROUNDS_PER_ROW * max(len(prices), 20)
     for groups in samples[-1:] if near else samples:
         # A sample's optimum is only a guess at the whole's, so a rough one will do.
@@ -129,14 +134,14 @@ def _converge(problem: SharedProblem, count: int, state: _State, pool: Pool, bou
     So groups take turns to answer, for as long as they still find much to gain.
     """
     groups, everyone = problem.groups[:count], list(range(count))
-    scale = sum(map(len, problem.groups)) / sum(map(len, groups))
+    scale = problem.parts_in(len(problem.groups)) / problem.parts_in(count)
     stride = min(TURNS, count // 2)
     prices, asked, turns_taken = state.prices, everyone, 0
     mix_costs: Floats = np.zeros(count)
     master, hoped = PriceMaster(problem.master, problem.rows, count, scale), math.inf
     weights: Floats | None = None
     while not bounds.closed and not bounds.control.expired and bounds.iterations < rounds:
-        answers = pool.map(_respond, [(groups[group], prices) for group in asked])
+        answers = _answers([groups[group] for group in asked], prices, pool)
         state.columns += zip(asked, answers, strict=True)
         floors = scale * np.array([answer.floor for answer in answers])
         if asked is everyone:
@@ -166,7 +171,20 @@ def _converge(problem: SharedProblem, count: int, state: _State, pool: Pool, bou
     return replace(bounds.solution(), x=np.concatenate([bounds.x, *_mixed(state.columns, weights, count)]))
 
 
-def _respond(task: tuple[Group, Floats]) -> Answer:
+def _answers(groups: list[Sequence[Piece]], prices: Floats, pool: Pool) -> list[Answer]:
+    answers = iter(pool.map(_respond, [(piece, prices) for group in groups for piece in group]))
+    return [
+        Answer(
+            np.concatenate([one.x for one in own]),
+            sum(one.cost for one in own),
+            np.sum([one.exchange for one in own], axis=0),
+            sum(one.floor for one in own),
+        )
+        for own in ([next(answers) for _ in group] for group in groups)
+    ]
+
+
+def _respond(task: tuple[Piece, Floats]) -> Answer:
     return task[0].respond(task[1])
 
 
@@ -175,7 +193,7 @@ def _mixed(columns: list[tuple[int, Answer]], weights: Floats, count: int) -> li
     for weight, (group, answer) in zip(weights.tolist(), columns, strict=False):
         if weight > 0:
             mixes[group].append((weight, answer.x))
-    return [np.average([x for _, x in mix], axis=0, weights=[weight for weight, _ in mix]) for mix in mixes]
+    return [mix[0][1] if len(mix) == 1 else np.average([x for _, x in mix], 0, [w for w, _ in mix]) for mix in mixes]
 
 
 def _master_floor(problem: SharedProblem, prices: Floats) -> float:

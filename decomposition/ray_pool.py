@@ -72,7 +72,7 @@ class RayPool(Backend):
         while waiting or running or finished:
             # Where Ray itself holds us to our width, a queue keeps workers busy while the driver unpacks.
             while waiting and len(running) < self._width * (2 if self._width >= self._cpus else 1):
-                size, allowed = self._batch(function, unsent, len(items))
+                size, allowed = next_batch(self._seconds_per_item.get(function), unsent, len(items), self._width)
                 share = _take(waiting, size)
                 batch = packed([items[place] for place in share.places])
                 running[self._task.remote(function, batch, allowed, is_interrupted(), self._heartbeat)] = share
@@ -94,15 +94,6 @@ class RayPool(Backend):
                 if rest.places:
                     waiting.appendleft(rest)
                     unsent += len(rest.places)
-
-    def _batch(self, function: Callable[..., Any], unsent: int, count: int) -> tuple[int, float]:
-        """How many items to send, and after how many seconds the worker should hand back those it has not begun."""
-        if function not in self._seconds_per_item:
-            return 1, 0.0
-        each = max(self._seconds_per_item[function], 1e-9)
-        smallest = min(int(SMALLEST_BATCH_SECONDS / each), math.ceil(count / self._width))
-        size = max(min(math.ceil(unsent / (2 * self._width)), int(LARGEST_BATCH_SECONDS / each)), smallest, 1)
-        return size, 2 * size * each + SMALLEST_BATCH_SECONDS
 
     def _wait(self, tasks: list[Any]) -> list[Any]:
         alive_at = time.monotonic()
@@ -141,6 +132,16 @@ class RayPool(Backend):
     def _look_at_cluster(self) -> None:
         self._cpus = int(self._ray.cluster_resources().get("CPU", 0))
         self._width, self._looked_at = self._wanted or max(self._cpus, 1), time.monotonic()
+
+
+def next_batch(seconds_per_item: float | None, unsent: int, count: int, workers: int) -> tuple[int, float]:
+    """How many items to send, and after how many seconds the worker should hand back those it has not begun."""
+    if seconds_per_item is None:
+        return 1, 0.0
+    each = max(seconds_per_item, 1e-9)
+    smallest = min(int(SMALLEST_BATCH_SECONDS / each), math.ceil(count / workers))
+    size = max(min(math.ceil(unsent / (2 * workers)), int(LARGEST_BATCH_SECONDS / each)), smallest, 1)
+    return size, 2 * size * each + SMALLEST_BATCH_SECONDS
 
 
 def _take(waiting: deque[_Share], size: int) -> _Share:

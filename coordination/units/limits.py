@@ -1,5 +1,6 @@
 """The units' constraints as an optimiser sees them, under each model of uncertainty."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Literal
@@ -144,15 +145,16 @@ def _averaged(storage: Storage) -> tuple[Floats, Floats]:
 
 def _reliable_powers(storage: Storage, behaviour: Behaviour, risk: float) -> tuple[Floats, Floats]:
     """(12a), (12b): the powers that uncertain ratings and baselines allow with probability 1 - risk."""
-    rating, baseline, lowest = (
-        behaviour.parameter_factor(levels()),
-        behaviour.baseline_factor(levels()),
-        storage.lowest_kw,
-    )
-    charge = quantile_of_sum(risk, storage.highest_kw, rating, storage.baseline_kw, -baseline)
-    feeding_in = quantile_of_sum(risk, np.abs(lowest), rating, storage.baseline_kw, baseline)
-    idling = quantile_of_sum(risk, np.abs(lowest), -rating, storage.baseline_kw, baseline)
-    return np.maximum(charge, 0.0), np.maximum(np.where(lowest < 0, feeding_in, idling), 0.0)
+    (charging, feeding_in, idling), lowest = _power_quantiles(behaviour, risk), storage.lowest_kw
+    weights = np.abs(lowest), storage.baseline_kw
+    discharge = np.where(lowest < 0, feeding_in(*weights), idling(*weights))
+    return np.maximum(charging(storage.highest_kw, storage.baseline_kw), 0.0), np.maximum(discharge, 0.0)
+
+
+@cache
+def _power_quantiles(behaviour: Behaviour, risk: float) -> list[Callable[[Floats, Floats], Floats]]:
+    rating, baseline = behaviour.parameter_factor(levels()), behaviour.baseline_factor(levels())
+    return [quantile_of_sum(risk, *terms) for terms in ((rating, -baseline), (rating, baseline), (-rating, baseline))]
 
 
 @cache

@@ -20,7 +20,7 @@ from decomposition.sealed import Sealed
 
 NEGLIGIBLE_PRICE = 1e-6
 SAFETY = 1e-6  # ranges come from LPs, so they are widened by more than those may err
-EXCHANGES_PER_TASK = 48
+EXCHANGES_PER_TASK = 24
 
 
 def narrowed_by_master(

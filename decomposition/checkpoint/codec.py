@@ -48,7 +48,7 @@ def digest(task: object) -> bytes:
             return value.shape, value.data, value.indices, value.indptr
         if hasattr(value, "__dataclass_fields__"):
             return [getattr(value, name) for name in _names(value.__class__) if name not in _NO_PART_OF_A_TASK]
-        return _plain(value)
+        return value.model_dump() if hasattr(value, "model_dump") else _plain(value)
 
     total.update(msgpack.packb(task, default=plain))
     return total.digest()[:DIGEST_BYTES]

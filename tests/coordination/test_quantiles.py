@@ -55,6 +55,6 @@ def test_quantiles_equal_scipys():
     draws = lognormal(stats.norm.ppf((np.arange(10**5) + 0.5) / 10**5), 0.3, 0.1)
     assert (draws.mean(), draws.std()) == pytest.approx((0.3, 0.1), rel=1e-3)
     normal = stats.norm.ppf(levels())
-    assert quantile_of_sum(0.05, np.array([3.0, 0.0]), normal, np.array([4.0, 2.0]), normal) == pytest.approx(
+    assert quantile_of_sum(0.05, normal, normal)(np.array([3.0, 0.0]), np.array([4.0, 2.0])) == pytest.approx(
         [-8.224, -3.29], rel=0.01
     )

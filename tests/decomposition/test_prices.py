@@ -46,7 +46,7 @@ def market(seed, groups, demand_per_part):
     rows = [(demand[k], np.eye(3)[k], INF if k else demand[k]) for k in range(3)]
     master = linear([2, 1, 4], rows, [(0, groups / 2)] * 3)
     shared = SharedProblem(
-        master=master, rows=np.arange(3), groups=[Suppliers(batch) for batch in batches], ceiling=100.0 * groups
+        master=master, rows=np.arange(3), groups=[[Suppliers(batch)] for batch in batches], ceiling=100.0 * groups
     )
     parts = [batch.together(np.arange(3)) for batch in batches]
     whole = side_by_side([master, *parts])

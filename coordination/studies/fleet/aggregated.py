@@ -18,9 +18,7 @@ def solve_aggregated(fleet: FleetModel, run: Run) -> Schedule | None:
     _, first, kind = np.unique(fleet.inputs.units.kind, return_index=True, return_inverse=True)
     member = 1.0 * (kind == np.arange(len(first))[:, None])
     inputs, units = replace(fleet.inputs, units=fleet.inputs.units.take(first)), _merged(fleet.units, member)
-    backed = np.zeros(units.charge_cost.shape) if units.backed is None else 1.0 * units.backed
-    few = replace(fleet, inputs=inputs, units=units, reliability=backed)
-    merged = solve_fleet(few, run, "A1")
+    merged = solve_fleet(fleet.with_units(units, inputs), run, "A1")
     if merged is None:
         return None
 

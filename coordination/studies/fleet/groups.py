@@ -13,7 +13,7 @@ from decomposition.problem import Bools, Floats
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PricedUnits(ByUnit):
-    """Units with their costs per kW and interval: a ``Group`` of the price decomposition.
+    """Units with their costs per kW and interval: a ``Piece`` of the price decomposition.
 
     They add their net discharge to the balance rows. If the reserve is limited, the discharge that is ``backed``
     is then taken from one more row per interval.

@@ -1,7 +1,7 @@
 """Solve a fleet's model once: by prices, or as one LP."""
 
-import math
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -19,8 +19,6 @@ from decomposition.problem import Bools, Floats
 from decomposition.progress import Control
 from networks.builders import values_of
 
-# Large groups solve fastest, but the master needs more of them the more rows it must meet.
-GROUPS_PER_INTERVAL, MOST_GROUPS, USUAL_GROUP = 0.5, 100, 100
 SHARED_TOLERANCE_KW = 1e-6
 
 
@@ -42,17 +40,14 @@ def solve_once(
     if solved is None:
         return None
     (schedule, both_ways), bound = solved, solved[0].bound
-    while schedule.shared_excess_kw > SHARED_TOLERANCE_KW and both_ways.any():
+    while both_ways.any() and schedule.shared_excess_kw > SHARED_TOLERANCE_KW:
         # The mix relied on burning energy. Hold those units to one direction and solve again; the first bound stands.
         limits, charges = schedule.fleet.units.limits, schedule.charge_kw >= schedule.discharge_kw
         charge_kw, discharge_kw = (
             limits.max_charge_kw * (charges | ~both_ways),
             limits.max_discharge_kw * ~(charges & both_ways),
         )
-        held = replace(
-            fleet,
-            units=replace(fleet.units, limits=replace(limits, max_charge_kw=charge_kw, max_discharge_kw=discharge_kw)),
-        )
+        held = fleet.with_limits(replace(limits, max_charge_kw=charge_kw, max_discharge_kw=discharge_kw))
         try:
             solved = _solve_by_prices(held, run, replace(control, on_iteration=None), schedule.prices)
         except NoBalanceError:
@@ -67,22 +62,11 @@ def _solve_by_prices(
     fleet: FleetModel, run: Run, control: Control, start: Floats | None, least_shortfall: bool = False
 ) -> tuple[Schedule, Bools] | None:
     """The schedule, and where a unit's mix of answers both charged and discharged before that was netted."""
-    model, units, inputs = (
-        build_system(fleet, with_units=False, least_shortfall=least_shortfall),
-        fleet.units,
-        fleet.inputs,
-    )
-    compiled, order = compile_model(model), inputs.units.alike_first()
-    fewest = math.ceil(GROUPS_PER_INTERVAL * len(fleet.demand_kw))
-    count = min(max(len(order) // USUAL_GROUP, fewest), MOST_GROUPS, len(order))
-    # Dealt like cards, so that each group is a fair sample; from the middle, so that the first ones are the fairest.
-    members = [order[(count // 2 + group * _stride(count)) % count :: count] for group in range(count)]
+    model, inputs = build_system(fleet, with_units=False, least_shortfall=least_shortfall), fleet.inputs
+    compiled = compile_model(model)
     master, rows = compiled.problem, np.array([compiled.rows[row] for row in shared_rows(model)])
-    dearest = np.maximum(master.cost * master.lower, master.cost * master.upper).sum()
-    ceiling = float(dearest) + units.cost(units.limits.max_charge_kw, units.limits.max_discharge_kw)
-    problem = SharedProblem(
-        master=master, rows=rows, groups=[units.take(group) for group in members], ceiling=ceiling + 1.0
-    )
+    ceiling = float(np.maximum(master.cost * master.lower, master.cost * master.upper).sum()) + fleet.totals.dearest
+    problem = SharedProblem(master=master, rows=rows, groups=fleet.groups, ceiling=ceiling + 1.0)
     tariff = inputs.hours * (np.ones_like(fleet.demand_kw) / 2 if least_shortfall else inputs.price_per_kwh)
     first = np.append(tariff, np.zeros(len(rows) - len(tariff))) if start is None else start
     solution = solve_by_prices(problem, first, run.pool, control, near=start is not None)
@@ -90,19 +74,16 @@ def _solve_by_prices(
         raise NoBalanceError(fleet)
     if solution.x is None or solution.prices is None:
         return None
-    powers = np.empty((len(order), 2 * len(tariff)))
-    powers[np.concatenate(members)] = solution.x[master.column_count :].reshape(powers.shape)
-    mixed = np.hsplit(powers, 2)
-    charge, discharge = units.limits.storage.one_way(*mixed)
+    powers, order = np.empty((len(inputs.units), 2 * len(tariff))), np.concatenate([*chain(*fleet.members)])
+    powers[order] = solution.x[master.column_count :].reshape(powers.shape)
+    charge, discharge = np.hsplit(powers, 2)
+    both_ways = (charge > 0) & (discharge > 0)
+    mixed = np.flatnonzero(both_ways.any(axis=1))
+    charge[mixed], discharge[mixed] = fleet.storage_of(mixed).one_way(charge[mixed], discharge[mixed])
     schedule = Schedule(
         fleet=fleet, charge_kw=charge, discharge_kw=discharge, bound=solution.bound, prices=solution.prices
     )
-    return schedule, np.minimum(mixed[0], mixed[1]) > 0
-
-
-def _stride(count: int) -> int:
-    """A step that visits all of ``count`` places, each far from those before."""
-    return next(step for step in range(round(0.618 * count), 2 * count + 1) if math.gcd(step, count) == 1)
+    return schedule, both_ways
 
 
 def _solve_whole(fleet: FleetModel, control: Control) -> Schedule | None:
@@ -135,7 +116,7 @@ def explain_shortfall(fleet: FleetModel, run: Run, labels: list[str]) -> str:
     """Solve for the least energy beyond the limit, with the units' help for free."""
     free = replace(fleet.units, charge_cost=0 * fleet.units.charge_cost, discharge_cost=0 * fleet.units.discharge_cost)
     control = run.control("least shortfall", relative_gap=ROUGH_GAP)
-    solved = _solve_by_prices(replace(fleet, units=free), run, control, None, least_shortfall=True)
+    solved = _solve_by_prices(fleet.with_units(free), run, control, None, least_shortfall=True)
     within = "" if fleet.units.backed is None else " within the limits on the reserve"
     opening = f"The import limit of {fleet.inputs.import_limit_kw:,.1f} kW cannot be met{within}."
     if solved is None:

@@ -1,6 +1,8 @@
 """The dispatch problem (11): the units, and the balance that they share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pyomo.environ as pyo
@@ -8,74 +10,114 @@ import pyomo.environ as pyo
 from coordination.quantiles import robust_factor
 from coordination.studies.fleet.groups import PricedUnits
 from coordination.studies.fleet.inputs import FleetInputs
-from coordination.units.limits import Model, limits_of
+from coordination.studies.fleet.pieces import Terms, Totals, dealt, pieces_of, totals_of
+from coordination.units.limits import Limits, Model
 from coordination.units.statement import add_unit
-from coordination.units.storage import as_storage
-from decomposition.problem import Floats
+from coordination.units.storage import Storage
+from decomposition.pool import LocalPool, Pool
+from decomposition.prices import Piece
+from decomposition.problem import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FleetModel:
-    """Series are by interval. ``demand_kw`` is the load and baseline less PV, and the reserve for their errors.
+    """Series are by interval. ``members`` are the units of each piece of each group.
 
-    ``reliability`` is that of the reserve behind each unit in each interval, and 0 where there is none.
+    Arrays over all units are made only when asked for, which a plain solve does not. ``changed`` units have other
+    limits or costs than the ``terms`` give them.
     """
 
     inputs: FleetInputs
-    model: Model
-    units: PricedUnits
-    on_probability: Floats
-    reliability: Floats
-    demand_kw: Floats
-    margin_kw: Floats
+    terms: Terms
+    members: list[list[Ints]]
+    groups: Sequence[Sequence[Piece]]
+    totals: Totals
+    changed: PricedUnits | None = None
+
+    @property
+    def model(self) -> Model:
+        return self.terms.model
+
+    @cached_property
+    def units(self) -> PricedUnits:
+        return self.terms.priced(self.inputs.units) if self.changed is None else self.changed
+
+    @cached_property
+    def on_probability(self) -> Floats:
+        return self.terms.on_probability(self.inputs.units)
+
+    @cached_property
+    def reliability(self) -> Floats:
+        return self.terms.reliability(self.inputs.units)
+
+    @cached_property
+    def margin_kw(self) -> Floats:
+        """The reserve for the errors of the load, the baseline and PV."""
+        inputs, settings = self.inputs, self.inputs.settings
+        errors = (settings.system.load_error * inputs.load_kw, settings.system.pv_error * inputs.pv_kw)
+        baseline_variance = settings.behaviour.baseline_error**2 * self.totals.baseline_kw_squared
+        error_std_kw = np.sqrt(np.square(errors).sum(axis=0) + baseline_variance)
+        return error_std_kw * (0.0 if self.model == "M1" else robust_factor("normal", settings.risk.gamma))
+
+    @cached_property
+    def demand_kw(self) -> Floats:
+        return self.inputs.load_kw + self.totals.baseline_kw - self.inputs.pv_kw + self.margin_kw
 
     @property
     def max_import_kw(self) -> Floats:
         """The limit, or where there is none more than the fleet could draw: the master must be bounded."""
-        most = np.maximum(self.demand_kw + self.inputs.pv_kw, 0.0) + self.units.limits.max_charge_kw.sum(axis=0) + 1.0
+        most = np.maximum(self.demand_kw + self.inputs.pv_kw, 0.0) + self.totals.max_charge_kw + 1.0
         return np.minimum(self.inputs.import_limit_kw, most)
 
     @property
     def min_import_kw(self) -> float:
         return -self.inputs.size * self.inputs.settings.system.export_limit_kw
 
+    def storage_of(self, units: Ints) -> Storage:
+        if self.changed is None:
+            return self.terms.storage(self.inputs.units.take(units))
+        return self.changed.limits.storage.take(units)
 
-def build_model(inputs: FleetInputs, model: Model) -> FleetModel:
-    settings, units, hours = inputs.settings, inputs.units, inputs.hours
-    clock, gamma, fleet = inputs.profiles.clock_hours, settings.risk.gamma, settings.fleet
-    storage = as_storage(units, clock, hours, inputs.outdoor_c)
-    limits = limits_of(units, storage, settings.behaviour, model, gamma, inputs.margin)
-    if fleet.dispatch == "peak":
-        in_peak = (clock - fleet.peak_from_hour) % 24 < ((fleet.peak_to_hour - fleet.peak_from_hour) % 24 or 24)
-        limits = replace(limits, max_discharge_kw=limits.max_discharge_kw * in_peak)
+    def with_units(self, units: PricedUnits, inputs: FleetInputs | None = None) -> "FleetModel":
+        """The demand stays. Other ``inputs`` are for other rows of units."""
+        members = self.members if inputs is None else dealt(inputs.units, len(self.demand_kw))
+        own = Totals.of(units)
+        return FleetModel(
+            inputs=inputs or self.inputs,
+            terms=self.terms,
+            members=members,
+            groups=[[units.take(piece) for piece in group] for group in members],
+            totals=replace(self.totals, max_charge_kw=own.max_charge_kw, dearest=own.dearest),
+            changed=units,
+        )
 
-    on_probability = np.minimum(np.outer(units.on_probability, inputs.on_factor), 1.0)
-    # (16a): the reliability at which unit and reserve both fail with probability gamma.
-    needed = np.maximum(1 - gamma / np.maximum(1 - on_probability, 1e-12) - 1e-12, 0.0)
-    reliability = {"none": 0 * needed, "deterministic": 1.0 * (needed > 0), "probabilistic": needed}[
-        settings.reserve.kind
-    ]
-    reserve_price = settings.reserve.price_per_kwh * reliability**settings.reserve.price_exponent * (reliability > 0)
-    limited = settings.reserve.max_kw is not None or settings.reserve.ramp_kw_per_hour is not None
+    def with_limits(self, limits: Limits) -> "FleetModel":
+        return self.with_units(replace(self.units, limits=limits))
 
-    errors = (settings.system.load_error * inputs.load_kw, settings.system.pv_error * inputs.pv_kw)
-    baseline_variance = np.square(settings.behaviour.baseline_error * storage.baseline_kw).sum(axis=0)
-    error_std_kw = np.sqrt(np.square(errors).sum(axis=0) + baseline_variance)
-    margin_kw = error_std_kw * (0.0 if model == "M1" else robust_factor("normal", gamma))
-    return FleetModel(
-        inputs=inputs,
+
+def build_model(inputs: FleetInputs, model: Model, pool: Pool | None = None) -> FleetModel:
+    settings, clock = inputs.settings, inputs.profiles.clock_hours
+    fleet, reserve = settings.fleet, settings.reserve
+    in_peak = (clock - fleet.peak_from_hour) % 24 < ((fleet.peak_to_hour - fleet.peak_from_hour) % 24 or 24)
+    terms = Terms(
         model=model,
-        units=PricedUnits(
-            limits=limits,
-            charge_cost=hours * units.charge_price_per_kwh[:, None] + 0 * reserve_price,
-            discharge_cost=hours * (units.discharge_price_per_kwh[:, None] + reserve_price),
-            backed=reliability > 0 if limited and settings.reserve.kind != "none" else None,
-        ),
-        on_probability=on_probability,
-        reliability=reliability,
-        demand_kw=inputs.load_kw + storage.baseline_kw.sum(axis=0) - inputs.pv_kw + margin_kw,
-        margin_kw=margin_kw,
+        behaviour=settings.behaviour,
+        gamma=settings.risk.gamma,
+        margin=inputs.margin,
+        hours=inputs.hours,
+        clock_hours=clock,
+        outdoor_c=inputs.outdoor_c,
+        on_factor=inputs.on_factor,
+        may_discharge=in_peak | (fleet.dispatch != "peak"),
+        reserve_kind=reserve.kind,
+        reserve_price_per_kwh=reserve.price_per_kwh,
+        reserve_price_exponent=reserve.price_exponent,
+        limits_reserve=reserve.kind != "none" and (reserve.max_kw, reserve.ramp_kw_per_hour) != (None, None),
     )
+    members = dealt(inputs.units, len(clock))
+    groups = pieces_of(inputs.units, terms, members)
+    totals = Totals.over((pool or LocalPool()).map(totals_of, [piece for group in groups for piece in group]))
+    return FleetModel(inputs=inputs, terms=terms, members=members, groups=groups, totals=totals)
 
 
 def build_system(fleet: FleetModel, *, with_units: bool, least_shortfall: bool = False) -> pyo.ConcreteModel:
@@ -83,10 +125,10 @@ def build_system(fleet: FleetModel, *, with_units: bool, least_shortfall: bool =
     model = pyo.ConcreteModel()
     model.times = pyo.RangeSet(0, len(fleet.demand_kw) - 1)
     model.unit = pyo.Block(
-        range(len(fleet.units) * with_units), rule=lambda block, k: add_unit(block, fleet.units.limits, k)
+        range(len(fleet.inputs.units) * with_units), rule=lambda block, k: add_unit(block, fleet.units.limits, k)
     )
     add_balance(model, fleet, least_shortfall)
-    if fleet.units.backed is not None:
+    if fleet.terms.limits_reserve:
         add_reserve(model, fleet)
     if least_shortfall:
         model.cost = pyo.Objective(expr=fleet.inputs.hours * pyo.quicksum(model.shortfall_kw.values()))
@@ -102,10 +144,7 @@ def shared_rows(model: pyo.ConcreteModel) -> list[pyo.Constraint]:
 
 def add_balance(model: pyo.ConcreteModel, fleet: FleetModel, least_shortfall: bool) -> None:
     """(10) and (12e). Only PV may be spilled: as an inequality, (12e) would dump power bought at a negative price."""
-    most, unlimited = (
-        fleet.max_import_kw,
-        np.maximum(fleet.demand_kw, 0.0) + fleet.units.limits.max_charge_kw.sum(axis=0),
-    )
+    most, unlimited = (fleet.max_import_kw, np.maximum(fleet.demand_kw, 0.0) + fleet.totals.max_charge_kw)
     model.import_kw = pyo.Var(model.times, bounds=lambda _, t: (fleet.min_import_kw, most[t]))
     model.curtailed_kw = pyo.Var(model.times, bounds=lambda _, t: (0.0, fleet.inputs.pv_kw[t]))
     model.shortfall_kw = pyo.Var(model.times, bounds=lambda _, t: (0.0, unlimited[t] * least_shortfall))
@@ -146,9 +185,9 @@ def add_reserve(model: pyo.ConcreteModel, fleet: FleetModel) -> None:
 def minimise_cost(model: pyo.ConcreteModel, fleet: FleetModel) -> None:
     """(6) and (7), with the reserve's price in the cost of discharging."""
     prices = (fleet.inputs.hours * fleet.inputs.price_per_kwh).tolist()
-    charging, discharging = fleet.units.charge_cost, fleet.units.discharge_cost
     incentives = (
-        float(charging[k, t]) * unit.charge_kw[t] + float(discharging[k, t]) * unit.discharge_kw[t]
+        float(fleet.units.charge_cost[k, t]) * unit.charge_kw[t]
+        + float(fleet.units.discharge_cost[k, t]) * unit.discharge_kw[t]
         for k, unit in model.unit.items()
         for t in model.times
     )

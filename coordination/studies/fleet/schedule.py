@@ -1,6 +1,7 @@
 """A fleet's schedule, with all that follows from its units' powers."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,9 +26,9 @@ class Schedule:
     def limits(self) -> Limits:
         return self.fleet.units.limits
 
-    @property
+    @cached_property
     def needed_kw(self) -> Floats:
-        return self.fleet.demand_kw + (self.charge_kw - self.discharge_kw).sum(axis=0)
+        return self.fleet.demand_kw + self.charge_kw.sum(axis=0) - self.discharge_kw.sum(axis=0)
 
     @property
     def import_kw(self) -> Floats:
@@ -56,11 +57,13 @@ class Schedule:
         """The most by which the schedule breaks a limit on the import, the spill or the reserve."""
         inputs, reserve = self.fleet.inputs, self.fleet.inputs.settings.reserve
         most, ramp = (np.inf if kw is None else inputs.size * kw for kw in (reserve.max_kw, reserve.ramp_kw_per_hour))
+        backed = self.fleet.units.backed if self.fleet.terms.limits_reserve else None
+        reserve_kw = 0 * self.needed_kw if backed is None else (self.discharge_kw * backed).sum(axis=0)
         excesses = (
             self.import_kw - inputs.import_limit_kw,
             self.import_kw - self.needed_kw - inputs.pv_kw,
-            self.reserve_kw - most,
-            np.abs(np.diff(self.reserve_kw, prepend=0.0)) - ramp * inputs.hours,
+            reserve_kw - most,
+            np.abs(np.diff(reserve_kw, prepend=0.0)) - ramp * inputs.hours,
         )
         return float(np.max(excesses, initial=0.0))
 

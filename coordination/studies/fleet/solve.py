@@ -19,8 +19,9 @@ def solve_fleet(fleet: FleetModel, run: Run, stage: str) -> Schedule | None:
     settings = fleet.inputs.settings
     iterative = fleet.model == "M3" and settings.risk.quantile == "iterative"
     if iterative:
-        fleet = _within(fleet, with_margin_at(fleet.units.limits, settings.behaviour, settings.risk.gamma, 0.0))
-    if faults := infeasible_units(fleet.inputs.units, fleet.units.limits, labels):
+        fleet = fleet.with_limits(with_margin_at(fleet.units.limits, settings.behaviour, settings.risk.gamma, 0.0))
+    doubtful = fleet.totals.infeasible or fleet.changed is not None
+    if doubtful and (faults := infeasible_units(fleet.inputs.units, fleet.units.limits, labels)):
         raise InfeasibleError("\n".join(faults))
     try:
         return _iterate_quantiles(fleet, run, stage) if iterative else solve_once(fleet, run, stage)
@@ -34,15 +35,11 @@ def _iterate_quantiles(fleet: FleetModel, run: Run, stage: str) -> Schedule | No
         safe = first = solve_once(fleet, run, f"{stage}, quantiles 1", gap=ROUGH_GAP)
     except NoBalanceError:
         # The margins that a schedule really has may be enough where the largest are not, so rise from the least.
-        least = _within(fleet, with_margin_at(fleet.units.limits, behaviour, gamma, math.inf))
+        least = fleet.with_limits(with_margin_at(fleet.units.limits, behaviour, gamma, math.inf))
         safe, first = None, solve_once(least, run, f"{stage}, least quantiles", gap=ROUGH_GAP)
 
     def solve(limits: Limits, last: Schedule, number: int) -> Schedule | None:
-        return solve_once(_within(fleet, limits), run, f"{stage}, quantiles {number}", start=last.prices)
+        return solve_once(fleet.with_limits(limits), run, f"{stage}, quantiles {number}", start=last.prices)
 
     settled = None if first is None else iterate_margins(first, solve, behaviour, gamma)
     return safe if settled is None else replace(settled[0], iterations=settled[1])
-
-
-def _within(fleet: FleetModel, limits: Limits) -> FleetModel:
-    return replace(fleet, units=replace(fleet.units, limits=limits))

@@ -30,7 +30,7 @@ def parallel_seconds(inputs: FleetInputs) -> float:
 
 def solve(inputs: FleetInputs, run: Run) -> Schedule | Unsolved:
     try:
-        schedule = solve_fleet(build_model(inputs, inputs.settings.model), run, inputs.settings.model)
+        schedule = solve_fleet(build_model(inputs, inputs.settings.model, run.pool), run, inputs.settings.model)
     except InfeasibleError as error:
         return Unsolved("infeasible", str(error))
     return schedule or Unsolved(

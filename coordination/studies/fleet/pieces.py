@@ -1,0 +1,132 @@
+"""A fleet in pieces, whose limits the workers derive from the unit table. This module does not import Pyomo.
+
+Limits are over ten times the size of the table, so deriving and sending them would keep the driver busy.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from coordination.studies.fleet.groups import PricedUnits
+from coordination.units.behaviour import Behaviour
+from coordination.units.feasibility import infeasible_units
+from coordination.units.limits import Model, limits_of
+from coordination.units.physical import Units
+from coordination.units.storage import Storage, as_storage
+from decomposition.prices import Answer
+from decomposition.problem import Bools, Floats, Ints
+from decomposition.sealed import PickledOnce, Sealed
+
+# Large groups need few rounds, but the master needs more of them the more rows it must meet.
+GROUPS_PER_INTERVAL, MOST_GROUPS, USUAL_GROUP = 0.5, 100, 100
+USUAL_PIECE = 100  # as quick per unit as a larger one, and a round of one group still has work for many workers
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Terms:
+    """All that turns a row of the unit table into limits and costs. Series are by interval."""
+
+    model: Model
+    behaviour: Behaviour
+    gamma: float
+    margin: float
+    hours: float
+    clock_hours: Floats
+    outdoor_c: Floats
+    on_factor: Floats
+    may_discharge: Bools
+    reserve_kind: str
+    reserve_price_per_kwh: float
+    reserve_price_exponent: float
+    limits_reserve: bool
+
+    def on_probability(self, units: Units) -> Floats:
+        return np.minimum(np.outer(units.on_probability, self.on_factor), 1.0)
+
+    def reliability(self, units: Units) -> Floats:
+        """(16a): that of the reserve behind each unit, at which both fail with probability gamma; 0 if it has none."""
+        needed = np.maximum(1 - self.gamma / np.maximum(1 - self.on_probability(units), 1e-12) - 1e-12, 0.0)
+        return {"none": 0 * needed, "deterministic": 1.0 * (needed > 0), "probabilistic": needed}[self.reserve_kind]
+
+    def storage(self, units: Units) -> Storage:
+        return as_storage(units, self.clock_hours, self.hours, self.outdoor_c)
+
+    def priced(self, units: Units) -> PricedUnits:
+        storage, reliability = self.storage(units), self.reliability(units)
+        limits = limits_of(units, storage, self.behaviour, self.model, self.gamma, self.margin)
+        reserve_price = self.reserve_price_per_kwh * reliability**self.reserve_price_exponent * (reliability > 0)
+        return PricedUnits(
+            limits=replace(limits, max_discharge_kw=limits.max_discharge_kw * self.may_discharge),
+            charge_cost=self.hours * units.charge_price_per_kwh[:, None] + 0 * reserve_price,
+            discharge_cost=self.hours * (units.discharge_price_per_kwh[:, None] + reserve_price),
+            backed=reliability > 0 if self.limits_reserve else None,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class TablePiece(PickledOnce):
+    terms: Sealed[Terms]
+    units: Units
+
+    def __len__(self) -> int:
+        return len(self.units)
+
+    @cached_property
+    def priced(self) -> PricedUnits:
+        return self.terms.value.priced(self.units)
+
+    def respond(self, prices: Floats) -> Answer:
+        return self.priced.respond(prices)
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """Sums over units: by interval, then the cost of using all their power, then those without any schedule."""
+
+    baseline_kw: Floats
+    baseline_kw_squared: Floats
+    max_charge_kw: Floats
+    dearest: float
+    infeasible: int = 0
+
+    @staticmethod
+    def of(units: PricedUnits) -> "Totals":
+        limits, baseline_kw = units.limits, units.limits.storage.baseline_kw
+        return Totals(
+            baseline_kw=baseline_kw.sum(axis=0),
+            baseline_kw_squared=np.square(baseline_kw).sum(axis=0),
+            max_charge_kw=limits.max_charge_kw.sum(axis=0),
+            dearest=units.cost(limits.max_charge_kw, limits.max_discharge_kw),
+        )
+
+    @staticmethod
+    def over(parts: Sequence["Totals"]) -> "Totals":
+        return Totals(*(np.sum([getattr(part, name) for part in parts], axis=0) for name in vars(parts[0])))
+
+
+def totals_of(piece: TablePiece) -> Totals:
+    faults = infeasible_units(piece.units, piece.priced.limits, [""] * len(piece.terms.value.clock_hours))
+    return replace(Totals.of(piece.priced), infeasible=len(faults))
+
+
+def dealt(units: Units, intervals: int) -> list[list[Ints]]:
+    """The units of each piece of each group."""
+    order, fewest = units.alike_first(), math.ceil(GROUPS_PER_INTERVAL * intervals)
+    count = min(max(len(order) // USUAL_GROUP, fewest), MOST_GROUPS, len(order))
+    # Dealt like cards, so that each group is a fair sample; from the middle, so that the first ones are the fairest.
+    stride = _stride(count)
+    groups = (order[(count // 2 + group * stride) % count :: count] for group in range(count))
+    return [np.array_split(members, max(len(members) // USUAL_PIECE, 1)) for members in groups]
+
+
+def pieces_of(units: Units, terms: Terms, members: list[list[Ints]]) -> list[list[TablePiece]]:
+    sealed, nameless = Sealed(terms), replace(units, name=np.zeros(len(units), dtype="U1"))
+    return [[TablePiece(sealed, nameless.take(piece)) for piece in group] for group in members]
+
+
+def _stride(count: int) -> int:
+    """A step that visits all of ``count`` places, each far from those before."""
+    return next(step for step in range(round(0.618 * count), 2 * count + 1) if math.gcd(step, count) == 1)
