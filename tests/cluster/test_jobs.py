@@ -1,4 +1,5 @@
 import logging
+import re
 import signal
 from pathlib import Path
 
@@ -147,3 +148,12 @@ def test_the_cluster_listens_on_loopback_only(nodes):
     }
     assert addresses <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
     assert addresses
+
+
+def test_the_manuals_example_runs(nodes, tmp_path, monkeypatch):
+    (example,) = re.findall(r"```py\n(.*?)```", (Path(__file__).parents[2] / "docs/cluster.md").read_text(), re.DOTALL)
+    monkeypatch.setenv("RAY_AUTH_TOKEN", nodes.token)
+    monkeypatch.chdir(tmp_path)
+    exec(example.replace("http://127.0.0.1:8265", nodes.url), {})
+    table = pd.read_csv("results/seeds/comparison.csv")
+    assert (table.seed.tolist(), table.status.tolist()) == ([1, 2], ["optimal"] * 2)
