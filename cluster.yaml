@@ -15,7 +15,7 @@ auth:
   # The head gets a copy of this key, with which it starts the workers. Make one for this cluster alone.
   ssh_private_key: ~/.ssh/gridcoord
 
-# Ray's own start commands hand out no token, so it travels as a file, and never on a command line.
+# The token travels as a file, and never on a command line.
 file_mounts:
   ~/.ray/auth_token: ~/.ray/auth_token
   ~/gridcoord-dist: ./dist
@@ -23,9 +23,9 @@ file_mounts:
 setup_commands:
   - chmod 700 ~/.ray && chmod 600 ~/.ray/auth_token
   - test -d ~/gridcoord-env || python3 -m venv ~/gridcoord-env
-  - ~/gridcoord-env/bin/pip install --quiet ~/gridcoord-dist/gridcoord-*.whl
+  - ~/gridcoord-env/bin/pip install --quiet $(ls -t ~/gridcoord-dist/*.whl | head -1)
   # A wheel of the same version may hold other code.
-  - ~/gridcoord-env/bin/pip install --quiet --force-reinstall --no-deps ~/gridcoord-dist/gridcoord-*.whl
+  - ~/gridcoord-env/bin/pip install --quiet --force-reinstall --no-deps $(ls -t ~/gridcoord-dist/*.whl | head -1)
   - >-
     grep -q gridcoord-env ~/.bashrc ||
     echo 'export PATH=~/gridcoord-env/bin:$PATH RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
@@ -37,7 +37,7 @@ head_start_ray_commands:
   - ray stop
   - >-
     RAY_AUTH_MODE=token ray start --head --port=6379 --dashboard-host=127.0.0.1 --dashboard-port=8265
-    --num-cpus=$(($(nproc) - 1)) --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
+    --num-cpus=$(($(getconf _NPROCESSORS_ONLN) - 1)) --disable-usage-stats --autoscaling-config=~/ray_bootstrap_config.yaml
 
 worker_start_ray_commands:
   - ray stop

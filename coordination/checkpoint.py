@@ -19,6 +19,7 @@ from decomposition.checkpoint.journal import Journal
 from decomposition.errors import InputError, SolverError
 
 CHECKPOINT_FORMAT = 1
+CHEAP_SECONDS = 60  # a checkpoint of less work may be replaced like a result
 
 
 def inputs_of(case: Case) -> dict[str, Any]:
@@ -39,7 +40,7 @@ def inputs_of(case: Case) -> dict[str, Any]:
 
 
 class Checkpoint:
-    """Making one only checks it. ``resume`` refuses one for other inputs, which is otherwise replaced."""
+    """Making one only checks it. One for other inputs is refused, unless it is cheap and not to be resumed."""
 
     def __init__(self, folder: Path, case: Case, *, resume: bool) -> None:
         self.folder, self._resume, self._inputs = folder, resume, inputs_of(case)
@@ -48,9 +49,9 @@ class Checkpoint:
             if (folder / INPUTS_RECORD).exists():
                 self._check_fit()
                 self._fits = True
-        except InputError:
-            if resume:
-                raise
+        except InputError as error:
+            if resume or self._is_dear():
+                raise InputError(f"{error} To start afresh, delete {folder}.") from None
 
     @contextmanager
     def journal(self) -> Iterator[Journal]:
@@ -70,7 +71,7 @@ class Checkpoint:
                 raise
 
     def _check_fit(self) -> None:
-        path, advice = self.folder / INPUTS_RECORD, "Leave out --resume to start afresh."
+        path = self.folder / INPUTS_RECORD
         try:
             record = json.loads(path.read_text("utf-8-sig"))
             if record["format"] > CHECKPOINT_FORMAT:
@@ -81,9 +82,13 @@ class Checkpoint:
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(f"{path}: is damaged. {advice}") from None
+            raise InputError(f"{path}: is damaged.") from None
         if changes := [_change(key, saved.get(key), self._inputs.get(key)) for key in self._changed_keys(saved)]:
-            raise InputError(f"{self.folder}: is for other inputs: {listed(changes, 5)}. {advice}")
+            raise InputError(f"{self.folder}: is for other inputs: {listed(changes, 5)}.")
+
+    def _is_dear(self) -> bool:
+        record, journal = self.folder / INPUTS_RECORD, self.folder / JOURNAL
+        return journal.exists() and journal.stat().st_mtime - record.stat().st_mtime > CHEAP_SECONDS
 
     def _changed_keys(self, saved: Mapping[str, Any]) -> list[str]:
         return [key for key in {**saved, **self._inputs} if saved.get(key) != self._inputs.get(key)]

@@ -100,6 +100,7 @@ def run(
                 patience=patience,
             )
             report = result.save(out, export=export)
+            result.remove_checkpoint()
     if (out / CHECKPOINT).exists():
         typer.echo("To go on from here, run the same command with --resume.", err=True)
     typer.echo(f"{result.status}: {result.answer}\nReport: {report.resolve()}")

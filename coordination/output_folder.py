@@ -12,7 +12,9 @@ from decomposition.errors import InputError
 
 MANIFEST = ".gridcoord-files"  # in the format of sha256sum
 CHECKPOINT = "checkpoint"
-INPUTS_RECORD, JOURNAL, LOCK, FAILED_PROBLEM = "checkpoint.json", "answers.log", ".lock", "failed.mps"
+# These are known by their names alone, which no other program would choose.
+INPUTS_RECORD, JOURNAL, LOCK = "gridcoord-checkpoint.json", "gridcoord-answers.bin", ".gridcoord-lock"
+FAILED_PROBLEM = "gridcoord-failed.mps"
 _CHECKPOINT_FILES = (JOURNAL, FAILED_PROBLEM, INPUTS_RECORD, f"{INPUTS_RECORD}.draft", LOCK)
 _LEFT_BY_FILE_MANAGERS = {".DS_Store", "Thumbs.db", "desktop.ini"}
 

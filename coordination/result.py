@@ -76,7 +76,6 @@ class Result:
         """Write the output folder whole, and return the report's path.
 
         The folder must be new, empty or an earlier output. ``export`` adds the undecomposed problem.
-        The checkpoint of a run that came to its end is then removed.
         """
         findings, summary = self._findings, self.summary
         with replacing_folder(Path(folder)) as draft:
@@ -94,9 +93,12 @@ class Result:
             title = self._case.settings.title or self._case.name
             (draft / "report.html").write_text(findings.report.html(title, summary), encoding="utf-8")
             (draft / "summary.json").write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+        return Path(folder) / "report.html"
+
+    def remove_checkpoint(self) -> None:
+        """For when the result is safe. That of a run whose time ran out stays, to be resumed."""
         if self._spent_checkpoint is not None:
             remove_checkpoint(self._spent_checkpoint)
-        return Path(folder) / "report.html"
 
     def _write_case(self, folder: Path) -> None:
         """With every default filled in and its files beside it, so that the output can be run again."""

@@ -47,7 +47,10 @@ def run(
     deadline = UNTIL_INTERRUPTED if time_limit is None else min(time.time() + time_limit, UNTIL_INTERRUPTED)
     wanted = workers if workers != "auto" else None if address else _worthwhile(study.parallel_seconds(case.inputs))
     saved = None if checkpoint is None else Checkpoint(Path(checkpoint), case, resume=resume)
-    with open_pool(wanted, address, patience=patience) as pool, saved.journal() if saved else nullcontext() as journal:
+    with (
+        open_pool(wanted, address, patience=patience, deadline=deadline) as pool,
+        saved.journal() if saved else nullcontext() as journal,
+    ):
         where = f"on {counted(pool.workers, 'Ray worker')}" if pool.workers else "in-process"
         why = "" if workers != "auto" or pool.workers else ": Ray would not repay its start-up"
         logger.info("Solving %s %s%s.", case.name, where, why)
@@ -61,8 +64,7 @@ def run(
         expired, interrupted = means.expired, is_interrupted()
     logger.info("Checking the answer.")
     findings = study.present(case.inputs, solved, log)
-    cut_short = expired and findings.status == "stopped"
-    if cut_short and interrupted:
+    if interrupted:
         answer = [*findings.report.answer, "The run was interrupted, which ended its time."]
         findings = replace(findings, report=replace(findings.report, answer=answer))
     return Result(
@@ -72,7 +74,7 @@ def run(
         pool.workers,
         tasks_by_node=pool.tasks_by_node,
         tasks_resumed=recording.reused if recording else 0,
-        spent_checkpoint=saved.folder.resolve() if saved and not cut_short else None,
+        spent_checkpoint=saved.folder.resolve() if saved and not expired else None,
     )
 
 

@@ -1,6 +1,7 @@
 """The worker pool that every algorithm is written against, and its in-process back end."""
 
 import gc
+import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -57,12 +58,17 @@ class LocalPool(Backend):
 
 @contextmanager
 def open_pool(
-    workers: int | None = 0, address: str | None = None, *, patience: float = PATIENCE_SECONDS
+    workers: int | None = 0,
+    address: str | None = None,
+    *,
+    patience: float = PATIENCE_SECONDS,
+    deadline: float = math.inf,
 ) -> Iterator[Backend]:
     """A pool of ``workers`` Ray workers: 0 is in-process, and None is one per CPU that Ray has.
 
     Ray is the caller's own if it is running, else the cluster at ``address``, else a private instance on
     loopback that ends with the pool. A map raises ``ClusterError`` once Ray has had no room for ``patience`` seconds.
+    After the ``deadline`` it does not wait for room, and works in-process.
     """
     if workers is not None and workers < 0:
         raise InputError(f"workers: {workers} is negative. Use 0 to solve in-process.")
@@ -76,7 +82,7 @@ def open_pool(
         from decomposition.ray_pool import RayPool
         from decomposition.ray_runtime import running_ray
 
-        with running_ray(workers, address) as ray, closing(RayPool(ray, workers, patience)) as pool:
+        with running_ray(workers, address) as ray, closing(RayPool(ray, workers, patience, deadline)) as pool:
             yield pool
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from decomposition.deadlines import is_interrupted
+from decomposition.deadlines import is_interrupted, is_past
 from decomposition.errors import ClusterError
 from decomposition.pool import Answer, Backend, Item
 from decomposition.ray_worker import Heartbeat, packed, run_batch
@@ -23,6 +23,7 @@ SMALLEST_MAP_SECONDS = 0.01
 LARGEST_BATCH_SECONDS = 1.0  # about what a death or an interrupt may cost
 MOST_LOSSES = 4  # of one batch
 SECONDS_BETWEEN_LOOKS = 1.0
+SECONDS_OF_GRACE = 3.0
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,12 @@ class RayPool(Backend):
     """Batches shrink towards the end of a map, so workers finish together.
 
     With ``workers`` None it follows the cluster's size. If nothing of ours runs for ``patience`` seconds, it gives up.
+    After the ``deadline`` it waits only briefly, and then works in-process: a SIGTERM may have ended Ray too.
     """
 
-    def __init__(self, ray: Any, workers: int | None, patience: float) -> None:
-        self._ray, self._wanted, self._patience = ray, workers, patience
+    def __init__(self, ray: Any, workers: int | None, patience: float, deadline: float) -> None:
+        self._ray, self._wanted, self._patience, self._deadline = ray, workers, patience, deadline
+        self._is_left = False
         self._look_at_cluster()
         self.workers = self._width
         self.tasks_by_node = Counter[str]()
@@ -51,12 +54,13 @@ class RayPool(Backend):
         self._heartbeat = Heartbeat(f"gridcoord-{secrets.token_hex(8)}")
 
     def close(self) -> None:
-        self._heartbeat.remove()
+        if not is_interrupted():
+            self._heartbeat.remove()
 
     def batches(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> Iterator[tuple[int, list[Answer]]]:
         if not items:
             return
-        if self._seconds_per_item.get(function, math.inf) * len(items) < SMALLEST_MAP_SECONDS:
+        if self._is_left or self._seconds_per_item.get(function, math.inf) * len(items) < SMALLEST_MAP_SECONDS:
             started = time.perf_counter()
             answers = [function(item) for item in items]
             self._seconds_per_item[function] = (time.perf_counter() - started) / len(items)
@@ -69,13 +73,14 @@ class RayPool(Backend):
         waiting, running = deque([_Share(range(len(items)))]), dict[Any, _Share]()
         unsent, answered, seconds = len(items), 0, 0.0
         finished: list[tuple[int, bytes]] = []
+        call = self._ray.cloudpickle.dumps((function, self._heartbeat))
         while waiting or running or finished:
             # Where Ray itself holds us to our width, a queue keeps workers busy while the driver unpacks.
             while waiting and len(running) < self._width * (2 if self._width >= self._cpus else 1):
                 size, allowed = next_batch(self._seconds_per_item.get(function), unsent, len(items), self._width)
                 share = _take(waiting, size)
-                batch = packed([items[place] for place in share.places])
-                running[self._task.remote(function, batch, allowed, is_interrupted(), self._heartbeat)] = share
+                batch = packed(([items[place] for place in share.places], allowed, is_interrupted()))
+                running[self._task.remote(call, batch)] = share
                 unsent -= len(share.places)
             while finished:
                 start, answers = finished.pop()
@@ -94,10 +99,19 @@ class RayPool(Backend):
                 if rest.places:
                     waiting.appendleft(rest)
                     unsent += len(rest.places)
+            if self._is_left:
+                yield from ((start, pickle.loads(answers)) for start, answers in finished)
+                for share in (*running.values(), *waiting):
+                    yield share.places.start, [function(items[place]) for place in share.places]
+                return
 
     def _wait(self, tasks: list[Any]) -> list[Any]:
         alive_at = time.monotonic()
         while tasks and not self._ray.wait(tasks, timeout=SECONDS_BETWEEN_LOOKS)[0]:
+            if is_past(self._deadline):
+                if not self._ray.wait(tasks, timeout=SECONDS_OF_GRACE)[0]:
+                    self._is_left = True
+                break
             self._look_at_cluster()
             if self._heartbeat.has_beaten():
                 alive_at = time.monotonic()
@@ -106,7 +120,7 @@ class RayPool(Backend):
                 raise ClusterError(
                     f"The cluster has run nothing of ours for {waited:.0f} s: {cause}. Add a node, or raise --patience."
                 )
-        if time.monotonic() - self._looked_at > 5 * SECONDS_BETWEEN_LOOKS:
+        if time.monotonic() - self._looked_at > 5 * SECONDS_BETWEEN_LOOKS and not is_past(self._deadline):
             self._look_at_cluster()
         return self._ray.wait(tasks, num_returns=len(tasks), timeout=0)[0] if tasks else []
 
@@ -114,20 +128,24 @@ class RayPool(Backend):
         """None if it was lost with its worker or node."""
         errors = self._ray.exceptions
         try:
-            return self._ray.get(task)
+            return pickle.loads(self._ray.get(task))
         except errors.RayTaskError as error:
             # Callers see the error that the in-process pool would raise.
             raise error.cause from error
-        except (errors.WorkerCrashedError, errors.NodeDiedError, errors.ObjectLostError, errors.OutOfMemoryError):
-            if share.losses >= MOST_LOSSES:
+        except errors.RayError as error:
+            lost = (errors.WorkerCrashedError, errors.NodeDiedError, errors.ObjectLostError, errors.OutOfMemoryError)
+            if is_past(self._deadline):
+                self._is_left = True
+            elif not isinstance(error, lost):
+                raise ClusterError(f"Ray failed: {str(error).strip().splitlines()[0]}") from error
+            elif share.losses >= MOST_LOSSES:
                 raise ClusterError(
                     f"The same work was lost with its worker {share.losses + 1} times. The usual cause is too little "
                     "memory: use fewer workers on each node."
                 ) from None
-            logger.warning("A worker or its node was lost. Its work is redone.")
+            else:
+                logger.warning("A worker or its node was lost. Its work is redone.")
             return None
-        except errors.RayError as error:
-            raise ClusterError(f"Ray failed: {str(error).strip().splitlines()[0]}") from error
 
     def _look_at_cluster(self) -> None:
         self._cpus = int(self._ray.cluster_resources().get("CPU", 0))

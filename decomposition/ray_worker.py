@@ -4,7 +4,7 @@ import pickle
 import secrets
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -49,20 +49,21 @@ def _store() -> Any:
     return internal_kv
 
 
-def run_batch(
-    function: Callable[[Any], Any], batch: bytes, allowed_seconds: float, interrupted: bool, heartbeat: Heartbeat
-) -> tuple[bytes, int, float, str]:
-    """The answers to the first items, their number, the seconds that they took, and the node."""
+def run_batch(function: bytes, batch: bytes) -> bytes:
+    """The answers to the first items, their number, the seconds that they took, and the node.
+
+    Ray passes bytes on as they are, which halves the driver's time for a call.
+    """
     import ray
 
-    answers = []
+    answers, (work, heartbeat), (items, allowed_seconds, interrupted) = [], pickle.loads(function), pickle.loads(batch)
     with heartbeat.beating(), interrupted_if(interrupted):
-        items, started = pickle.loads(batch), time.perf_counter()
+        started = time.perf_counter()
         for item in items:
-            answers.append(function(item))
+            answers.append(work(item))
             if (seconds := time.perf_counter() - started) > allowed_seconds:
                 break
-    return packed(answers), len(answers), seconds, ray.get_runtime_context().get_node_id()[:8]
+    return packed((packed(answers), len(answers), seconds, ray.get_runtime_context().get_node_id()[:8]))
 
 
 def packed(values: Sequence[object]) -> bytes:

@@ -21,6 +21,7 @@ from coordination.commands.options import (
 from coordination.exit_status import EXIT_STATUS, INTERRUPTED
 from coordination.output_folder import check_replaceable
 from decomposition.deadlines import PATIENCE_SECONDS
+from decomposition.errors import InputError
 
 if TYPE_CHECKING:
     from coordination.jobs.cluster import Cluster
@@ -136,16 +137,23 @@ def _cluster(address: str) -> "Cluster":
 
 def _wait(job: "Job", address: str, out: Path | None) -> None:
     try:
+        check_replaceable(_folder(job, out))
         job.wait()
+    except InputError as error:
+        raise InputError(f"{error}\nThe job goes on. For its result: {_fetch_command(job, address, out)}") from None
     except KeyboardInterrupt:
         typer.echo(f"\nThe job goes on. For its result: {_fetch_command(job, address, out)}", err=True)
         raise typer.Exit(INTERRUPTED) from None
 
 
 def _fetch(job: "Job", out: Path | None, storage: Path | None) -> NoReturn:
-    path = job.fetch(out or Path("results") / job.name, storage)
+    path = job.fetch(_folder(job, out), storage)
     typer.echo(f"{job.describe()}\n{'Report' if path.suffix == '.html' else 'Comparison'}: {path.resolve()}")
     raise typer.Exit(EXIT_STATUS[job.status()])
+
+
+def _folder(job: "Job", out: Path | None) -> Path:
+    return out or Path("results") / job.name
 
 
 def _fetch_command(job: "Job", address: str, out: Path | None) -> str:

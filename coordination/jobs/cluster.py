@@ -67,6 +67,7 @@ class Cluster:
             job = f"{group}-{number}" if sweep else group
             order = Order(
                 job=job,
+                in_sweep=bool(sweep),
                 name=loaded.name,
                 case=upload.add_case(loaded, job),
                 workers=workers,

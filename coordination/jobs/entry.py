@@ -23,9 +23,9 @@ from coordination.exit_status import EXIT_STATUS, KNOWN_ERRORS, status_after
 from coordination.jobs.order import Order
 from coordination.jobs.parcel import MOST_BYTES_IN_LOG, log_lines, pack
 from coordination.jobs.requirements import check_installed
-from coordination.output_folder import FAILED_PROBLEM, LOCK
+from coordination.output_folder import FAILED_PROBLEM, JOURNAL, LOCK
 from decomposition.deadlines import interrupted_by_signals
-from decomposition.errors import InputError, SolverError
+from decomposition.errors import ClusterError, InputError, SolverError
 
 if TYPE_CHECKING:
     from coordination.case import Case
@@ -106,6 +106,7 @@ def _run(order: Order, storage: Path) -> str:
             raise
         result.save(out, export=order.export)
         _send(out, order, storage)
+        result.remove_checkpoint()
     if checkpoint.exists():
         logger.info("To go on from here, submit the same case with --resume.")
     logger.info("%s: %s", result.status, result.answer)
@@ -114,25 +115,41 @@ def _run(order: Order, storage: Path) -> str:
 
 def _checkpoint_of(case: "Case", order: Order, storage: Path) -> Path:
     """Each job has its own. One that resumes takes over the latest for the same inputs that no job is using."""
-    from coordination.checkpoint import inputs_of
+    from coordination.checkpoint import Checkpoint, inputs_of
 
     inputs = hashlib.sha256(json.dumps(inputs_of(case), sort_keys=True).encode()).hexdigest()[:16]
     own = storage / f"{order.job}.{inputs}.checkpoint"
-    earlier = storage.glob(f"*.{inputs}.checkpoint") if order.resume else []
-    for folder in sorted(earlier, key=lambda folder: folder.stat().st_mtime, reverse=True):
-        with suppress(OSError), FileLock(folder / LOCK, timeout=0):
-            return folder.rename(own)
+    if order.resume:
+        same = _idle_checkpoints(storage, f"*.{inputs}.checkpoint")
+        # The jobs of a sweep share their name, and differ in their inputs on purpose.
+        namesakes = f"{order.job.rpartition('-')[0]}-??????.*.checkpoint"
+        for folder in same or ([] if order.in_sweep else _idle_checkpoints(storage, namesakes)):
+            Checkpoint(folder, case, resume=True)  # refuses it if the inputs have changed
+            with suppress(FileNotFoundError):  # another job was quicker
+                return folder.rename(own)
     return own
 
 
+def _idle_checkpoints(storage: Path, pattern: str) -> list[Path]:
+    """The latest first."""
+    idle = {}
+    for folder in storage.glob(pattern):
+        with suppress(OSError), FileLock(folder / LOCK, timeout=0):
+            idle[folder] = (folder / JOURNAL).stat().st_mtime
+    return sorted(idle, key=idle.__getitem__, reverse=True)
+
+
 def _send(out: Path, order: Order, storage: Path) -> None:
-    pack(out, archive := out.with_name(f"{order.job}.zip"))
-    in_log = archive.stat().st_size <= MOST_BYTES_IN_LOG and not order.storage
-    if not in_log:
-        draft = shutil.move(archive, storage / f".{archive.name}.draft")
-        archive = Path(draft).replace(storage / archive.name)
-    for line in log_lines(archive, in_log=in_log):
-        os.write(sys.stdout.fileno(), f"{line}\n".encode())
+    try:
+        pack(out, archive := out.with_name(f"{order.job}.zip"))
+        in_log = archive.stat().st_size <= MOST_BYTES_IN_LOG and not order.storage
+        if not in_log:
+            draft = shutil.move(archive, storage / f".{archive.name}.draft")
+            archive = Path(draft).replace(storage / archive.name)
+        for line in log_lines(archive, in_log=in_log):
+            os.write(sys.stdout.fileno(), f"{line}\n".encode())
+    except OSError as error:
+        raise ClusterError(f"The result could not be stored: {error}. Mend that, and submit with --resume.") from None
 
 
 if __name__ == "__main__":

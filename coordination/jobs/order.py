@@ -11,6 +11,7 @@ class Order:
     """``case`` is the case file's path in the upload, and ``name`` the case's. The rest is as in ``Cluster.submit``."""
 
     job: str
+    in_sweep: bool
     name: str
     case: str
     workers: int | Literal["auto"]

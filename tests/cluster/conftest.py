@@ -25,7 +25,7 @@ def undisturbed(tmp_path_factory):
     def run(study):
         folder = tmp_path_factory.mktemp(study)
         result = coordination.run(case_of(study), workers=0, checkpoint=folder / "checkpoint")
-        size = (folder / "checkpoint/answers.log").stat().st_size
+        size = (folder / "checkpoint/gridcoord-answers.bin").stat().st_size
         result.save(folder / "out")
         assert result.status == "optimal"
         return SimpleNamespace(out=folder / "out", journal_bytes=size)

@@ -15,7 +15,7 @@ BUSY = "ray::run_batch"
 
 
 def journal_reaches(out, size, driver):
-    journal = out / "checkpoint/answers.log"
+    journal = out / "checkpoint/gridcoord-answers.bin"
 
     def reached():
         assert driver.poll() is None, driver.communicate()
@@ -57,7 +57,7 @@ def test_losing_a_worker_a_node_and_the_driver_changes_nothing(nodes, undisturbe
         if not nodes.second.is_running():
             nodes.second = nodes.add()
     assert ended(driver).returncode == -signal.SIGKILL
-    saved = Journal(out / "checkpoint/answers.log").earlier_keys()
+    saved = Journal(out / "checkpoint/gridcoord-answers.bin").earlier_keys()
 
     resumed = nodes.gridcoord(*command, "--resume")
     assert resumed.returncode == 0, resumed.stderr
@@ -116,4 +116,4 @@ def test_a_cluster_that_loses_its_last_cpu_ends_in_an_error_and_keeps_the_checkp
     assert found.returncode == 1
     assert found.stderr.splitlines()[-1].startswith("The cluster has run nothing of ours for")
     assert "Traceback" not in found.stderr
-    assert Journal(tmp_path / "checkpoint/answers.log").earlier_keys()
+    assert Journal(tmp_path / "checkpoint/gridcoord-answers.bin").earlier_keys()

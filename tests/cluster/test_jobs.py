@@ -82,7 +82,7 @@ def test_a_stopped_job_keeps_its_best_result_and_resumes(nodes, cluster, undistu
     assert "The job goes on." in ended(waiting).stderr
 
     def journal_bytes():
-        return sum(path.stat().st_size for path in nodes.home.glob(f".gridcoord/{job.id}.*/answers.log"))
+        return sum(path.stat().st_size for path in nodes.home.glob(f".gridcoord/{job.id}.*/gridcoord-answers.bin"))
 
     wait_until(lambda: journal_bytes() > expected.journal_bytes / 4, "some rounds")
     job.stop()
@@ -93,6 +93,8 @@ def test_a_stopped_job_keeps_its_best_result_and_resumes(nodes, cluster, undistu
     assert best["objective"] <= whole["bound"]
     assert whole["objective"] <= best["bound"]
 
+    changed = cluster.submit("vpp", STUDIES["hedging"][1] | {"seed": 2}, resume=True)
+    assert (changed.wait(), "seed was 1 and is 2" in changed.logs()) == ("invalid", True)
     again = cluster.submit(*STUDIES["hedging"], resume=True)
     with caplog.at_level(logging.INFO, "gridcoord"):
         assert again.wait() == "optimal"
@@ -107,6 +109,14 @@ def test_what_the_cluster_refuses_comes_back_as_its_line(cluster, tmp_path):
     with pytest.raises(InputError, match=r"storage: the head node cannot write to .*not-mounted"):
         job.fetch(tmp_path / "out")
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_result_that_cannot_be_stored_keeps_its_checkpoint(cluster, tmp_path):
+    job = cluster.submit("dr-pricing", workers=0, storage=tmp_path)
+    (tmp_path / f"{job.id}.zip").mkdir()
+    assert job.wait() == "failed"
+    assert job.logs().splitlines()[-1].startswith("The result could not be stored")
+    assert len(list(tmp_path.glob("*.checkpoint"))) == 1
 
 
 def test_a_request_without_the_token_is_rejected(nodes, command, monkeypatch, tmp_path):

@@ -33,10 +33,11 @@ MARKET = {"horizon.intervals": 3, "horizon.window": 2}
     ],
 )
 def test_a_journal_cut_anywhere_resumes_to_the_same_output(name, keys, tmp_path, monkeypatch):
-    case, journal = coordination.load_case(name, keys), tmp_path / "checkpoint/answers.log"
+    case, journal = coordination.load_case(name, keys), tmp_path / "checkpoint/gridcoord-answers.bin"
     result = coordination.run(case, workers=0, checkpoint=journal.parent)
     files = {path: path.read_bytes() for path in journal.parent.iterdir()}
     result.save(tmp_path / "whole", export=True)
+    result.remove_checkpoint()
     assert not journal.parent.exists()
 
     solved, batches = [], LocalPool.batches
@@ -44,7 +45,7 @@ def test_a_journal_cut_anywhere_resumes_to_the_same_output(name, keys, tmp_path,
         LocalPool, "batches", lambda pool, work, items: solved.extend(items) or batches(pool, work, items)
     )
     for share in (0.4, 1.0):
-        journal.parent.mkdir()
+        journal.parent.mkdir(exist_ok=True)
         for path, content in files.items():
             path.write_bytes(content[: int(share * len(content))] if path == journal else content)
         solved.clear()
@@ -76,14 +77,17 @@ def test_finished_windows_are_not_built_again(tmp_path, monkeypatch):
 def hedged(tmp_path_factory):
     folder = tmp_path_factory.mktemp("hedged")
     result = coordination.run(case_of("hedging"), workers=0, checkpoint=folder / "checkpoint")
-    size = (folder / "checkpoint/answers.log").stat().st_size
+    size = (folder / "checkpoint/gridcoord-answers.bin").stat().st_size
     return result.save(folder / "out").parent, size
 
 
-@pytest.mark.parametrize(("number", "workers"), [(signal.SIGINT, 2), (signal.SIGTERM, 1), (signal.SIGINT, 0)])
-def test_an_interrupt_saves_the_best_result_and_leaves_nothing_behind(hedged, number, workers, tmp_path):
+@pytest.mark.parametrize(
+    ("send", "number", "workers"),
+    [(os.killpg, signal.SIGINT, 2), (os.killpg, signal.SIGTERM, 1), (os.kill, signal.SIGTERM, 0)],
+)
+def test_an_interrupt_saves_the_best_result_and_leaves_nothing_behind(hedged, send, number, workers, tmp_path):
     (whole, size), out = hedged, tmp_path / "out"
-    journal = out / "checkpoint/answers.log"
+    journal = out / "checkpoint/gridcoord-answers.bin"
     with tempfile.TemporaryDirectory(prefix="t", dir="/tmp") as temporary:  # short enough for Ray's sockets
         driver = subprocess.Popen(
             [*GRIDCOORD, "run", *arguments("hedging"), "--workers", str(workers), "--out", str(out)],
@@ -95,8 +99,8 @@ def test_an_interrupt_saves_the_best_result_and_leaves_nothing_behind(hedged, nu
         wait_until(lambda: journal.exists() and journal.stat().st_size > size / 4, "some rounds")
         children = psutil.Process(driver.pid).children(recursive=True)
         assert bool(children) == bool(os.listdir(temporary)) == bool(workers)
-        # A terminal sends Ctrl-C to the whole group.
-        (os.killpg if number == signal.SIGINT else os.kill)(driver.pid, number)
+        # A terminal, systemd and Slurm signal the whole group, and SIGTERM then ends Ray's processes too.
+        send(driver.pid, number)
         found = ended(driver)
         assert os.listdir(temporary) == []
     assert (found.returncode, "--resume" in found.stderr, "Traceback" in found.stderr) == (4, True, False), found.stderr
@@ -114,7 +118,7 @@ def test_an_interrupt_reaches_one_long_solve(tmp_path):
     keys = ["--set=method=monolithic", "--set=scenarios.count=100", "--set=fleet.count=40"]
     driver = subprocess.Popen([*GRIDCOORD, "run", "vpp", *keys, "--workers=0", f"--out={tmp_path}"])
     process = psutil.Process(driver.pid)
-    wait_until((tmp_path / "checkpoint/answers.log").exists, "the start")
+    wait_until((tmp_path / "checkpoint/gridcoord-answers.bin").exists, "the start")
     started = process.cpu_times().user
     wait_until(lambda: process.cpu_times().user > started + 4, "the solve")
     driver.terminate()
@@ -131,7 +135,7 @@ def stopped(tmp_path):
 
 
 def test_changed_inputs_are_named_and_the_checkpoint_is_kept(stopped, tmp_path):
-    offers, record = tmp_path / "mine/offers.csv", tmp_path / "out/checkpoint/checkpoint.json"
+    offers, record = tmp_path / "mine/offers.csv", tmp_path / "out/checkpoint/gridcoord-checkpoint.json"
     text, saved = offers.read_text(), record.read_text()
     offers.write_text(text.replace("BA1-discharge", "other"))
     refused = gridcoord(*stopped, "--resume", "--set", "absolute_gap=5.0")
@@ -150,14 +154,47 @@ def test_changed_inputs_are_named_and_the_checkpoint_is_kept(stopped, tmp_path):
     [(json.dumps({"format": 2}), "needs a later gridcoord"), ("", "is damaged"), ("[]", "is damaged")],
 )
 def test_a_checkpoint_that_cannot_be_read_is_refused_or_replaced(stopped, tmp_path, text, cause):
-    (tmp_path / "out/checkpoint/checkpoint.json").write_text(text)
+    (tmp_path / "out/checkpoint/gridcoord-checkpoint.json").write_text(text)
     refused = gridcoord(*stopped, "--resume")
     assert (refused.exit_code, cause in refused.stderr) == (2, True)
     assert gridcoord(*stopped).exit_code == 0
 
 
+def test_a_long_runs_checkpoint_is_not_replaced_by_a_run_of_other_inputs(stopped, tmp_path):
+    record = tmp_path / "out/checkpoint/gridcoord-checkpoint.json"
+    os.utime(record, (0, record.stat().st_mtime - 3600))
+    refused = gridcoord(*stopped, "--set", "absolute_gap=5.0")
+    assert (refused.exit_code, "To start afresh, delete" in refused.stderr) == (2, True)
+    os.utime(record)
+    assert gridcoord(*stopped, "--set", "absolute_gap=5.0").exit_code == 0
+
+
+def test_another_programs_checkpoint_is_left_alone(tmp_path):
+    (tmp_path / "checkpoint").mkdir()
+    (tmp_path / "checkpoint/checkpoint.json").write_text("{}")
+    assert "was not written by a run" in gridcoord("run", "dr-pricing", "--out", tmp_path).stderr
+
+
+def test_a_proven_answer_whose_further_solves_were_cut_short_can_be_resumed(tmp_path, monkeypatch):
+    def interrupted(inputs, solved, run):
+        signal.raise_signal(signal.SIGINT)
+        return study.examine(inputs, solved, run)
+
+    study, command = (
+        find_study("vpp"),
+        ["run", "vpp", "--set=scenarios.count=5", "--set=fleet.count=3", "--out", tmp_path],
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr("coordination.studies.vpp.study.STUDY", replace(study, examine=interrupted))
+        assert "--resume" in gridcoord(*command).stderr
+    assert not (tmp_path / "frontier.csv").exists()
+    assert gridcoord(*command, "--resume").exit_code == 0
+    assert (tmp_path / "frontier.csv").exists()
+    assert summary_in(tmp_path)["tasks_resumed"] > 0
+
+
 def test_two_runs_cannot_share_a_checkpoint(stopped, tmp_path):
-    with FileLock(tmp_path / "out/checkpoint/.lock"):
+    with FileLock(tmp_path / "out/checkpoint/.gridcoord-lock"):
         assert "another run is using it" in gridcoord(*stopped, "--resume").stderr
 
 
@@ -170,6 +207,6 @@ def test_a_failed_solve_is_saved_and_the_work_before_it_is_kept(tmp_path, monkey
     monkeypatch.setattr("coordination.studies.dr_pricing.study.STUDY", replace(study, solve=fails))
     found = gridcoord("run", "dr-pricing", "--out", tmp_path)
     assert found.exit_code == 1
-    assert found.stderr.endswith(f"The problem is saved as {tmp_path / 'checkpoint/failed.mps'}.\n")
-    assert "ROWS" in (tmp_path / "checkpoint/failed.mps").read_text()
-    assert Journal(tmp_path / "checkpoint/answers.log").earlier_keys()
+    assert found.stderr.endswith(f"The problem is saved as {tmp_path / 'checkpoint/gridcoord-failed.mps'}.\n")
+    assert "ROWS" in (tmp_path / "checkpoint/gridcoord-failed.mps").read_text()
+    assert Journal(tmp_path / "checkpoint/gridcoord-answers.bin").earlier_keys()

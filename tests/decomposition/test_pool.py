@@ -160,5 +160,7 @@ def test_a_slow_task_is_waited_for_but_a_cluster_held_by_others_is_not(ray_pool)
             ray.get(other.is_up.remote())
             with pytest.raises(ClusterError, match="its 2 CPUs are held by others"):
                 pool.map(abs, [-1])
+            with open_pool(2, deadline=time.time()) as late:
+                assert late.map(lambda _: os.getpid(), range(9)) == [os.getpid()] * 9
         finally:
             ray.kill(other)
