@@ -6,13 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 from decomposition.errors import InputError
-from decomposition.ray_token import find_token, refusal
+from decomposition.ray_token import refusal
 
 PACKAGES = ("coordination", "decomposition", "networks")
 CONNECT_SECONDS, SECONDS_TO_ANSWER = 10, 60
 
 
-def check_head(address: str) -> None:
+def check_head(address: str, token: str) -> None:
     """Ray would retry a wrong address for many minutes, and answer a wrong token with a paragraph."""
     host, _, port = address.rpartition(":")
     if "@" in address:
@@ -27,7 +27,7 @@ def check_head(address: str) -> None:
     except OSError as error:
         raise InputError(f"address: nothing answers at {address}: {error.strerror or error}.") from error
     if os.environ.get("RAY_USE_TLS", "0").lower() in ("0", "false"):
-        _greet(address, "" if os.environ.get("RAY_AUTH_MODE", "").lower() == "disabled" else find_token())
+        _greet(address, token)
 
 
 def _greet(address: str, token: str) -> None:

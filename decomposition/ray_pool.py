@@ -20,6 +20,7 @@ logger = logging.getLogger("gridcoord")
 # A round trip through Ray costs about 2 ms, so smaller batches and smaller maps do not pay.
 SMALLEST_BATCH_SECONDS = 0.03
 SMALLEST_MAP_SECONDS = 0.01
+DRIVER_SECONDS_PER_BATCH = 0.0005
 LARGEST_BATCH_SECONDS = 1.0  # about what a death or an interrupt may cost
 MOST_LOSSES = 4  # of one batch
 SECONDS_BETWEEN_LOOKS = 1.0
@@ -158,6 +159,8 @@ def next_batch(seconds_per_item: float | None, unsent: int, count: int, workers:
         return 1, 0.0
     each = max(seconds_per_item, 1e-9)
     smallest = min(int(SMALLEST_BATCH_SECONDS / each), math.ceil(count / workers))
+    # Below this, sending one more batch takes longer than the work that it would spare the others.
+    smallest = max(smallest, int(math.sqrt(count * DRIVER_SECONDS_PER_BATCH / each)))
     size = max(min(math.ceil(unsent / (2 * workers)), int(LARGEST_BATCH_SECONDS / each)), smallest, 1)
     return size, 2 * size * each + SMALLEST_BATCH_SECONDS
 

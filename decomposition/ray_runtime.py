@@ -15,6 +15,7 @@ from typing import Any
 from decomposition.deadlines import keeping_signal_handlers, may_be_interrupted
 from decomposition.errors import InputError
 from decomposition.ray_checks import check_head, check_nodes
+from decomposition.ray_token import find_token
 
 # Unix socket paths end at 107 bytes, and Ray adds about 80 to its folder's.
 LONGEST_FOLDER = 25
@@ -105,10 +106,11 @@ def _private_ray(cpus: int | None, settings: Mapping[str, str | None]) -> Iterat
 @contextmanager
 def _joined_ray(address: str) -> Iterator[Any]:
     on_this_host = address.startswith(("127.", "localhost:"))
-    with _environment({**_QUIET, **(_LOOPBACK if on_this_host else {})}):
+    token = "" if os.environ.get("RAY_AUTH_MODE", "").lower() == "disabled" else find_token()
+    with _environment({**_QUIET, **(_LOOPBACK if on_this_host else {}), "RAY_AUTH_TOKEN": token or None}):
         import ray
 
-        check_head(address)
+        check_head(address, token)
         _forget_token()
         try:
             ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)

@@ -3,7 +3,8 @@
 import os
 from pathlib import Path
 
-from decomposition.errors import InputError
+from decomposition.errors import InputError, faults_in
+from decomposition.text import decode, read_bytes
 
 TOKEN_SOURCES = "RAY_AUTH_TOKEN, RAY_AUTH_TOKEN_PATH or ~/.ray/auth_token"
 
@@ -26,7 +27,5 @@ def _stored_token() -> str:
         return token
     named = os.environ.get("RAY_AUTH_TOKEN_PATH")
     path = Path(named) if named else Path.home() / ".ray" / "auth_token"
-    try:
-        return path.read_text("utf-8-sig", errors="replace") if named or path.exists() else ""
-    except OSError as error:
-        raise InputError(f"token: {path} cannot be read: {error.strerror}.") from None
+    with faults_in("token"):
+        return decode(read_bytes(path), str(path)) if named or path.exists() else ""
