@@ -5,7 +5,7 @@ import secrets
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from decomposition.deadlines import interrupted_if
@@ -56,8 +56,11 @@ def run_batch(function: bytes, batch: bytes) -> bytes:
     """
     import ray
 
-    answers, (work, heartbeat), (items, allowed_seconds, interrupted) = [], pickle.loads(function), pickle.loads(batch)
-    with heartbeat.beating(), interrupted_if(interrupted):
+    answers, (heartbeat, pickled_work) = [], pickle.loads(function)
+    with ExitStack() as stack:
+        stack.enter_context(heartbeat.beating())  # first, as unpickling may import for a long time
+        work, (items, allowed_seconds, interrupted) = pickle.loads(pickled_work), pickle.loads(batch)
+        stack.enter_context(interrupted_if(interrupted))
         started = time.perf_counter()
         for item in items:
             answers.append(work(item))

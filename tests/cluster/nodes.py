@@ -80,9 +80,9 @@ def ended(process):
 
 
 @contextmanager
-def running_nodes():
+def running_nodes(**more):
     with private_settings() as settings:
-        nodes = Nodes({name: value for name, value in (os.environ | settings).items() if value is not None})
+        nodes = Nodes({name: value for name, value in (os.environ | settings | more).items() if value is not None})
         try:
             yield nodes
         finally:

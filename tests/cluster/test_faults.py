@@ -73,6 +73,23 @@ def _lines_until(process, text, times):
             return
 
 
+def test_a_node_that_falls_silent_costs_only_time(undisturbed, tmp_path):
+    # Left to itself, Ray goes on sending work to a silent node for a minute.
+    with running_nodes(RAY_health_check_timeout_ms="3000", RAY_health_check_failure_threshold="2") as nodes:
+        nodes.add()
+        silent = nodes.add(cpus=2)
+        driver = nodes.start("run", *arguments("market"), "--address", nodes.address, "--out", tmp_path)
+        journal_reaches(tmp_path, 1, driver)
+        frozen_worker(nodes, silent)
+        for process in [silent, *silent.children(recursive=True)]:
+            process.suspend()
+        found = ended(driver)
+        nodes.remove(silent)
+    assert found.returncode == 0, found.stderr
+    assert "A node does not answer" in found.stderr
+    assert_same_output(tmp_path, undisturbed("market").out)
+
+
 def test_a_wrong_token_or_port_gets_one_line(nodes, tmp_path):
     for address, token, line in [
         (nodes.address, None, f"token: {nodes.address} needs a token."),

@@ -141,6 +141,11 @@ def test_work_that_kills_every_worker_ends_in_an_error(ray_pool):
         ray_pool.map(lambda _: os._exit(1), [0])
 
 
+def test_a_package_that_a_node_lacks_is_named(ray_pool):
+    with pytest.raises(ClusterError, match="A node lacks what the driver has: No module named 'not_installed'"):
+        ray_pool.map(lambda name: __import__(name), ["not_installed"])
+
+
 def test_slow_items_among_quick_ones_are_shared_out(ray_pool):
     def work(seconds):
         time.sleep(seconds)
