@@ -88,12 +88,15 @@ def open_pool(
 
 @contextmanager
 def _short_collections() -> Iterator[None]:
-    """Each full pass of the garbage collector over the libraries and the inputs would hold up every worker."""
+    """Each full pass of the garbage collector holds up every worker, so make them few and leave the libraries out."""
     if gc.get_freeze_count():
         yield
         return
+    young, middle, old = gc.get_threshold()
     gc.freeze()
+    gc.set_threshold(young, middle, 10 * old)
     try:
         yield
     finally:
+        gc.set_threshold(young, middle, old)
         gc.unfreeze()

@@ -47,4 +47,6 @@ class PickledOnce:
 
 
 def _opened(kind: Any, sealed: Sealed[dict[str, Any]]) -> Any:
-    return kind(**sealed.value)
+    opened = kind(**sealed.value)
+    vars(opened)["_sealed_fields"] = sealed
+    return opened

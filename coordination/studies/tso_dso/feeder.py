@@ -48,7 +48,7 @@ class Levers:
 
 
 @dataclass(frozen=True, eq=False)
-class FeederPoint:
+class FeederPoint(PickledOnce):
     """The AC state with the levers at ``action_mw`` and the transmission bus at ``bus_vm_pu``."""
 
     action_mw: Floats

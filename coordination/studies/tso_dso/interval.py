@@ -257,7 +257,7 @@ class Interval:
 
 
 def _near(point: FeederPoint, other: FeederPoint, share: float = 0.05) -> bool:
-    return np.allclose(point.action_mw, other.action_mw, rtol=share, atol=1e-3)
+    return bool((np.abs(point.action_mw - other.action_mw) <= 1e-3 + share * np.abs(other.action_mw)).all())
 
 
 def _sides_near_their_limit(grid: Grid, voltages: Voltages) -> Ints:
