@@ -31,10 +31,12 @@ class Case:
     def describe(self) -> str:
         return find_study(self.settings.study).describe(self.inputs)
 
-    def resolved(self) -> tuple[dict[str, Any], dict[str, bytes]]:
-        """Its keys with every default filled in, and by path the files that those keys name."""
+    def resolved(self, *, defaults: bool = True) -> tuple[dict[str, Any], dict[str, bytes]]:
+        """Its keys with all ``defaults`` filled in or all left out, and by path the files that those keys name."""
         files: dict[str, bytes] = {}
-        return self.settings.model_dump(exclude_none=True, context={"files": files}), files
+        return self.settings.model_dump(
+            exclude_none=True, exclude_defaults=not defaults, context={"files": files}
+        ), files
 
 
 def load_case(source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> Case:

@@ -22,9 +22,9 @@ CHECKPOINT_FORMAT = 1
 CHEAP_SECONDS = 60  # a checkpoint of less work may be replaced like a result
 
 
-def inputs_of(case: Case) -> dict[str, Any]:
+def inputs_of(case: Case, *, defaults: bool = True) -> dict[str, Any]:
     """By dotted key, all that decides the answer. A file stands as its SHA-256, so it may be moved or renamed."""
-    keys, files = case.resolved()
+    keys, files = case.resolved(defaults=defaults)
     hashes = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
 
     def flat(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
@@ -44,7 +44,7 @@ class Checkpoint:
 
     def __init__(self, folder: Path, case: Case, *, resume: bool) -> None:
         self.folder, self._resume, self._inputs = folder, resume, inputs_of(case)
-        self._fits = False
+        self._chosen, self._fits = inputs_of(case, defaults=False), False
         try:
             if (folder / INPUTS_RECORD).exists():
                 self._check_fit()
@@ -91,7 +91,8 @@ class Checkpoint:
         return journal.exists() and journal.stat().st_mtime - record.stat().st_mtime > CHEAP_SECONDS
 
     def _changed_keys(self, saved: Mapping[str, Any]) -> list[str]:
-        return [key for key in {**saved, **self._inputs} if saved.get(key) != self._inputs.get(key)]
+        """A key that a later release has added changes nothing while it has its default."""
+        return [key for key in {**saved, **self._chosen} if saved.get(key) != self._inputs.get(key)]
 
     @contextmanager
     def _locked(self) -> Iterator[None]:

@@ -117,7 +117,7 @@ def _checkpoint_of(case: "Case", order: Order, storage: Path) -> Path:
     """Each job has its own. One that resumes takes over the latest for the same inputs that no job is using."""
     from coordination.checkpoint import Checkpoint, inputs_of
 
-    inputs = hashlib.sha256(json.dumps(inputs_of(case), sort_keys=True).encode()).hexdigest()[:16]
+    inputs = hashlib.sha256(json.dumps(inputs_of(case, defaults=False), sort_keys=True).encode()).hexdigest()[:16]
     own = storage / f"{order.job}.{inputs}.checkpoint"
     if order.resume:
         same = _idle_checkpoints(storage, f"*.{inputs}.checkpoint")

@@ -193,6 +193,15 @@ def test_a_proven_answer_whose_further_solves_were_cut_short_can_be_resumed(tmp_
     assert summary_in(tmp_path)["tasks_resumed"] > 0
 
 
+def test_a_checkpoint_from_before_a_key_was_added_still_fits(stopped, tmp_path):
+    path = tmp_path / "out/checkpoint/gridcoord-checkpoint.json"
+    record = json.loads(path.read_text())
+    del record["inputs"]["absolute_gap"]
+    path.write_text(json.dumps(record))
+    assert "absolute_gap was not set and is 5.0" in gridcoord(*stopped, "--resume", "--set=absolute_gap=5.0").stderr
+    assert gridcoord(*stopped, "--resume").exit_code == 0
+
+
 def test_two_runs_cannot_share_a_checkpoint(stopped, tmp_path):
     with FileLock(tmp_path / "out/checkpoint/.gridcoord-lock"):
         assert "another run is using it" in gridcoord(*stopped, "--resume").stderr

@@ -65,6 +65,8 @@ class _Roller:
         self.warm = WarmStart()
         self.stages: list[str] = []
         self.saved_windows, self.saved_rows = 0, len(run.log)
+        # What is saved goes by the order of the case's tables, which a checkpoint's inputs leave open.
+        self.name = tag, *(feeder.name for feeder in market.feeders), *market.settings.transmission.reserves
 
     def save(self) -> None:
         """Without this a resumed run would build every window again, which is most of the work for few feeders."""
@@ -78,8 +80,8 @@ class _Roller:
         known = [self.warm.known.get(block.problem) if block else None for one in intervals for block in one.blocks]
         self.run.milestones.save(
             {
-                ("windows from", self.tag, self.saved_windows): Stretch(new, self.run.log.rows_from(self.saved_rows)),
-                ("look-ahead after", self.tag, done): LookAhead(intervals, self.plans, known),
+                ("windows from", self.name, self.saved_windows): Stretch(new, self.run.log.rows_from(self.saved_rows)),
+                ("look-ahead after", self.name, done): LookAhead(intervals, self.plans, known),
             }
         )
         self.saved_windows, self.saved_rows = done, len(self.run.log)
@@ -88,9 +90,11 @@ class _Roller:
         if (milestones := self.run.milestones) is None:
             return
         stretches, done = [], 0
-        while stretch := milestones.load(("windows from", self.tag, done), Stretch):
+        while stretch := milestones.load(("windows from", self.name, done), Stretch):
             stretches.append((done := done + len(stretch.clearing.cleared), stretch))
-        while stretches and not (ahead := milestones.load(("look-ahead after", self.tag, stretches[-1][0]), LookAhead)):
+        while stretches and not (
+            ahead := milestones.load(("look-ahead after", self.name, stretches[-1][0]), LookAhead)
+        ):
             stretches.pop()
         if not stretches or ahead is None:
             return
