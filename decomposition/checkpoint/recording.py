@@ -69,9 +69,7 @@ class RecordingPool:
         return self._read([digest(name)], kind).get(0) if self._last_key else None
 
     def _recall(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> dict[int, Answer]:
-        answers = self._read([_key(function, item) for item in items], get_type_hints(function)["return"])
-        self.reused += len(answers)
-        return answers
+        return self._read([_key(function, item) for item in items], get_type_hints(function)["return"])
 
     def _read(self, keys: list[bytes], kind: Any) -> dict[int, Any]:
         values = {}
@@ -79,6 +77,7 @@ class RecordingPool:
             if (content := self._journal.read(key)) is not None:
                 with suppress(ValueError):  # a release whose answers have other fields works them out again
                     values[index] = decode(content, kind)
+        self.reused += len(values)
         if self._last_key in keys:
             self._last_key = None
             logger.info("Caught up with the checkpoint.")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import psutil
 from decomposition.ray_runtime import private_settings
 
 GRIDCOORD = [sys.executable, "-m", "coordination"]
+BUSY = "ray::run_batch"
 
 
 def free_port():
@@ -62,10 +64,31 @@ class Nodes:
                     found.append(child)
         return found
 
+    def frozen_worker(self, progress, raylet=None):
+        """One that is held in the middle of a batch: the run's ``progress`` stands still for it."""
+
+        def catch():
+            for worker in self.workers(raylet, BUSY):
+                with suppress(psutil.NoSuchProcess):
+                    worker.suspend()
+                    done = None
+                    while worker.cmdline()[0].startswith(BUSY):
+                        if done == (done := progress()):
+                            return worker
+                        time.sleep(1.0)
+                    worker.resume()
+            return None
+
+        return wait_until(catch, "a busy worker")
+
     def start(self, *arguments, **settings):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         environment = {name: value for name, value in (self.environment | settings).items() if value is not None}
-        return subprocess.Popen([*GRIDCOORD, *map(str, arguments)], env=environment, **pipes)
+        command = [*GRIDCOORD, *map(str, arguments)]
+        # A shell starts background commands with Ctrl-C ignored, and their children inherit that.
+        return subprocess.Popen(
+            command, env=environment, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), **pipes
+        )
 
     def gridcoord(self, *arguments, **settings):
         return ended(self.start(*arguments, **settings))

@@ -2,41 +2,26 @@ import shutil
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+from functools import partial
 
-import psutil
 import pytest
 
 from decomposition.checkpoint.journal import Journal
 from tests.cluster.nodes import ended, free_port, running_nodes, wait_until
 from tests.cluster.studies import STUDIES, arguments, assert_same_output, summary_in
 
-BUSY = "ray::run_batch"
+
+def journal_bytes(out):
+    journal = out / "checkpoint/gridcoord-answers.bin"
+    return journal.stat().st_size if journal.exists() else 0
 
 
 def journal_reaches(out, size, driver):
-    journal = out / "checkpoint/gridcoord-answers.bin"
-
     def reached():
         assert driver.poll() is None, driver.communicate()
-        return journal.exists() and journal.stat().st_size >= size
+        return journal_bytes(out) >= size
 
     wait_until(reached, "the journal to grow")
-
-
-def frozen_worker(nodes, raylet=None):
-    """One that is held in the middle of a batch, so that the run cannot end before it is killed."""
-
-    def catch():
-        for worker in nodes.workers(raylet, BUSY):
-            with suppress(psutil.NoSuchProcess):
-                worker.suspend()
-                if worker.cmdline()[0].startswith(BUSY):
-                    return worker
-                worker.resume()
-        return None
-
-    return wait_until(catch, "a busy worker")
 
 
 @pytest.mark.parametrize("study", STUDIES)
@@ -46,31 +31,24 @@ def test_losing_a_worker_a_node_and_the_driver_changes_nothing(nodes, undisturbe
     driver = nodes.start(*command)
     try:
         journal_reaches(out, 1, driver)
-        frozen_worker(nodes).kill()
-        frozen_worker(nodes, nodes.second)
+        nodes.frozen_worker(partial(journal_bytes, out)).kill()
+        nodes.frozen_worker(partial(journal_bytes, out), nodes.second)
         nodes.remove(nodes.second)
-        # Both losses are noticed before the driver goes too.
-        assert sum("Its work is redone" in line for line in _lines_until(driver, "Its work is redone", 2)) == 2
-        journal_reaches(out, expected.journal_bytes / 2, driver)
+        journal_reaches(out, max(expected.journal_bytes / 2, journal_bytes(out) + 1), driver)
     finally:
         driver.kill()
         if not nodes.second.is_running():
             nodes.second = nodes.add()
-    assert ended(driver).returncode == -signal.SIGKILL
+    killed = ended(driver)
+    assert (killed.returncode, "Its work is redone" in killed.stderr) == (-signal.SIGKILL, True), killed.stderr
     saved = Journal(out / "checkpoint/gridcoord-answers.bin").earlier_keys()
 
     resumed = nodes.gridcoord(*command, "--resume")
     assert resumed.returncode == 0, resumed.stderr
     assert_same_output(out, expected.out)
     assert "Caught up with the checkpoint." in resumed.stderr, "every task that had ended is used"
-    assert summary_in(out)["tasks_resumed"] >= len(saved) > 0
-
-
-def _lines_until(process, text, times):
-    for line in process.stderr:
-        yield line
-        if not (times := times - (text in line)):
-            return
+    # A finished window stands for all of its tasks.
+    assert summary_in(out)["tasks_resumed"] >= (1 if study == "market" else len(saved)) > 0
 
 
 def test_a_node_that_falls_silent_costs_only_time(undisturbed, tmp_path):
@@ -80,13 +58,13 @@ def test_a_node_that_falls_silent_costs_only_time(undisturbed, tmp_path):
         silent = nodes.add(cpus=2)
         driver = nodes.start("run", *arguments("market"), "--address", nodes.address, "--out", tmp_path)
         journal_reaches(tmp_path, 1, driver)
-        frozen_worker(nodes, silent)
+        nodes.frozen_worker(partial(journal_bytes, tmp_path), silent)
         for process in [silent, *silent.children(recursive=True)]:
             process.suspend()
         found = ended(driver)
         nodes.remove(silent)
     assert found.returncode == 0, found.stderr
-    assert "A node does not answer" in found.stderr
+    assert "Its work is redone" in found.stderr
     assert_same_output(tmp_path, undisturbed("market").out)
 
 

@@ -1,9 +1,11 @@
 import logging
 import re
 import signal
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
+import psutil
 import pytest
 import requests
 
@@ -85,8 +87,11 @@ def test_a_stopped_job_keeps_its_best_result_and_resumes(nodes, cluster, undistu
         return sum(path.stat().st_size for path in nodes.home.glob(f".gridcoord/{job.id}.*/gridcoord-answers.bin"))
 
     wait_until(lambda: journal_bytes() > expected.journal_bytes / 4, "some rounds")
+    held = nodes.frozen_worker(journal_bytes)
     job.stop()
     assert job.wait() == "stopped"
+    with suppress(psutil.NoSuchProcess):
+        held.kill()
     job.fetch(tmp_path / "out")
     best, whole = summary_in(tmp_path / "out"), summary_in(expected.out)
     assert best["status"] == "stopped"
