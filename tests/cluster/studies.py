@@ -8,7 +8,7 @@ import pandas as pd
 import coordination
 
 STUDIES = {
-    "market": ("tso-dso-many", {"feeders.count": 6, "horizon.intervals": 2, "horizon.window": 2}),
+    "market": ("tso-dso-many", {"feeders.count": 12, "horizon.intervals": 2, "horizon.window": 2}),
     "fleet": ("fleet", {"fleet.count": 1500, "compare": False, "simulation.draws": 20}),
     "hedging": ("vpp", {"method": "hedging", "scenarios.count": 30, "fleet.count": 10, "risk.frontier": [0.25]}),
     "shapley": ("dr-pricing-118", {"participants.count": 11}),

@@ -31,9 +31,11 @@ def test_losing_a_worker_a_node_and_the_driver_changes_nothing(nodes, undisturbe
     driver = nodes.start(*command)
     try:
         journal_reaches(out, 1, driver)
-        nodes.frozen_worker(partial(journal_bytes, out)).kill()
         nodes.frozen_worker(partial(journal_bytes, out), nodes.second)
         nodes.remove(nodes.second)
+        # The node goes first: all work then needs the last worker, so the run cannot end without it.
+        journal_reaches(out, expected.journal_bytes / 8, driver)
+        nodes.frozen_worker(partial(journal_bytes, out)).kill()
         journal_reaches(out, max(expected.journal_bytes / 2, journal_bytes(out) + 1), driver)
     finally:
         driver.kill()
