@@ -18,6 +18,7 @@ from coordination.commands.options import (
     SetOption,
     TimeLimitOption,
     WorkersOption,
+    output_folder,
     read_overrides,
     read_workers,
 )
@@ -87,7 +88,7 @@ def run(
     with clear_errors():
         wanted = read_workers(workers)
         loaded = load_case(case, read_overrides(set_))
-        out = out or Path("results") / loaded.name
+        out = output_folder(out, loaded.name)
         check_replaceable(out)
         with progress_on_stderr(), interrupted_by_signals():
             result = runner.run(

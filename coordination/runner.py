@@ -16,7 +16,7 @@ from coordination.words import counted
 from decomposition.checkpoint.recording import RecordingPool
 from decomposition.deadlines import PATIENCE_SECONDS, UNTIL_INTERRUPTED, is_interrupted
 from decomposition.errors import InputError
-from decomposition.pool import open_pool
+from decomposition.pool import check_worker_count, open_pool
 
 RAY_START_AND_END_SECONDS = 9.0
 
@@ -81,8 +81,7 @@ def run(
 def check_options(workers: int | Literal["auto"], time_limit: float | None, patience: float) -> None:
     if workers != "auto" and type(workers) is not int:
         raise InputError(f'workers: {workers!r} is neither "auto" nor a whole number.')
-    if workers != "auto" and workers < 0:
-        raise InputError(f"workers: {workers} is negative. Use 0 to solve in-process.")
+    check_worker_count(None if workers == "auto" else workers)
     for name, seconds in (("time limit", time_limit), ("patience", patience)):
         if seconds is not None and not seconds > 0:
             raise InputError(f"{name}: {seconds} is not a positive number of seconds.")

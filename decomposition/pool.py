@@ -56,6 +56,11 @@ class LocalPool(Backend):
         return ((place, [function(item)]) for place, item in enumerate(items))
 
 
+def check_worker_count(workers: int | None) -> None:
+    if workers is not None and workers < 0:
+        raise InputError(f"workers: {workers} is negative. Use 0 to solve in-process.")
+
+
 @contextmanager
 def open_pool(
     workers: int | None = 0,
@@ -70,8 +75,7 @@ def open_pool(
     loopback that ends with the pool. A map raises ``ClusterError`` once Ray has had no room for ``patience`` seconds.
     After the ``deadline`` it does not wait for room, and works in-process.
     """
-    if workers is not None and workers < 0:
-        raise InputError(f"workers: {workers} is negative. Use 0 to solve in-process.")
+    check_worker_count(workers)
     if workers == 0 and address is not None:
         raise InputError(f"workers: 0 solves in-process, so the cluster at {address} would not be used.")
     # Our matrices are small: BLAS threads would only spin on the cores that the workers need.

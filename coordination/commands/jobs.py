@@ -14,6 +14,7 @@ from coordination.commands.options import (
     ResumeOption,
     SetOption,
     TimeLimitOption,
+    output_folder,
     read_overrides,
     read_sweep,
     read_workers,
@@ -137,7 +138,7 @@ def _cluster(address: str) -> "Cluster":
 
 def _wait(job: "Job", address: str, out: Path | None) -> None:
     try:
-        check_replaceable(_folder(job, out))
+        check_replaceable(output_folder(out, job.name))
         job.wait()
     except InputError as error:
         raise InputError(f"{error}\nThe job goes on. For its result: {_fetch_command(job, address, out)}") from None
@@ -147,13 +148,9 @@ def _wait(job: "Job", address: str, out: Path | None) -> None:
 
 
 def _fetch(job: "Job", out: Path | None, storage: Path | None) -> NoReturn:
-    path = job.fetch(_folder(job, out), storage)
+    path = job.fetch(output_folder(out, job.name), storage)
     typer.echo(f"{job.describe()}\n{'Report' if path.suffix == '.html' else 'Comparison'}: {path.resolve()}")
     raise typer.Exit(EXIT_STATUS[job.status()])
-
-
-def _folder(job: "Job", out: Path | None) -> Path:
-    return out or Path("results") / job.name
 
 
 def _fetch_command(job: "Job", address: str, out: Path | None) -> str:

@@ -27,6 +27,10 @@ ExportOption = Annotated[bool, typer.Option("--export", help="Also write the und
 PatienceOption = Annotated[float, typer.Option(metavar="S", help="Give up when the cluster has no room for so long.")]
 
 
+def output_folder(out: Path | None, name: str) -> Path:
+    return out or Path("results") / name
+
+
 def read_workers(text: str) -> int | Literal["auto"]:
     if text == "auto":
         return "auto"

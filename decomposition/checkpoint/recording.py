@@ -50,7 +50,7 @@ class RecordingPool:
         self.reused = 0
         self._pool, self._journal, self._deadline = pool, journal, deadline
         # Digests are the driver's work only until the last record has been met.
-        self._last_key = journal.earlier_keys()[-1] if resume and journal.earlier_keys() else None
+        self._last_key = next(reversed(journal.earlier_keys()), None) if resume else None
         self._can_write = True
 
     def map(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
