@@ -43,19 +43,29 @@ class Storage(ByUnit):
     def discharge_room_kw(self) -> Floats:
         return np.maximum(self.baseline_kw - self.lowest_kw, 0.0)
 
+    def inflow(self, charge_kw: Floats, discharge_kw: Floats) -> Floats:
+        """What these powers add to the state of charge in an interval."""
+        return self.soc_per_charge_kw[:, None] * charge_kw - self.soc_per_discharge_kw[:, None] * discharge_kw
+
+    def powers_for(self, inflow: Floats) -> tuple[Floats, Floats]:
+        """The charging and the discharging that give this inflow, whatever their limits."""
+        gain, loss = self.soc_per_charge_kw[:, None], self.soc_per_discharge_kw[:, None]
+        return np.maximum(inflow, 0.0) / gain, np.maximum(-inflow, 0.0) / loss
+
+    def resting(self, deviation: Floats) -> Floats:
+        """Where these deviations are after an interval without any inflow."""
+        return self.kept[:, None] * deviation - self.leak[:, None]
+
     def deviation(self, charge_kw: Floats, discharge_kw: Floats) -> Floats:
         """(1a), from a deviation of zero."""
-        inflow = self.soc_per_charge_kw[:, None] * charge_kw - self.soc_per_discharge_kw[:, None] * discharge_kw
-        deviation = inflow - self.leak[:, None]
+        deviation = self.inflow(charge_kw, discharge_kw) - self.leak[:, None]
         for interval in range(1, deviation.shape[1]):
             deviation[:, interval] += self.kept * deviation[:, interval - 1]
         return deviation
 
     def one_way(self, charge_kw: Floats, discharge_kw: Floats) -> tuple[Floats, Floats]:
         """The same states of charge without charging and discharging at once. No power rises."""
-        gain, loss = self.soc_per_charge_kw[:, None], self.soc_per_discharge_kw[:, None]
-        inflow = gain * charge_kw - loss * discharge_kw
-        return np.maximum(inflow, 0.0) / gain, np.maximum(-inflow, 0.0) / loss
+        return self.powers_for(self.inflow(charge_kw, discharge_kw))
 
 
 def as_storage(units: Units, clock_hours: Floats, hours: float, outdoor_c: Floats) -> Storage:

@@ -10,7 +10,8 @@ from coordination.profiles import Profiles, read_history
 from coordination.studies.capacity_credit.settings import CreditSettings
 from coordination.studies.capacity_credit.system import Plants, Stores, System
 from coordination.tables import Table
-from coordination.units.physical import KW_PER_MW, Units
+from coordination.units.physical import Units
+from coordination.units.storage import battery_storage
 from coordination.units.table import no_batteries, read_batteries
 from decomposition.errors import InputError
 from decomposition.problem import Bools, Floats, Ints
@@ -152,18 +153,10 @@ def _read_stores(settings: CreditSettings, grid: Grid | None, hours: int) -> tup
         ).tolist():
             table.fault(row, "charge_mw", "cannot make up for the self-discharge.")
         table.put_off_faults()
-    capacity_mwh = units.capacity_kwh / KW_PER_MW
     return units, Stores(
         number=np.arange(len(units)),
-        charge_mw=units.charge_kw / KW_PER_MW,
-        discharge_mw=units.discharge_kw / KW_PER_MW,
-        charge_efficiency=units.charge_efficiency,
-        discharge_efficiency=units.discharge_efficiency,
-        kept=1 - units.self_discharge_per_hour,
-        min_mwh=units.min_soc * capacity_mwh,
-        max_mwh=units.max_soc * capacity_mwh,
-        initial_mwh=units.initial_soc * capacity_mwh,
-        planned_mwh=np.zeros((len(units), hours)),
+        storage=battery_storage(units, hours=1.0),
+        planned=np.zeros((len(units), hours)),
         on_probability=units.on_probability,
         aversion=aversion,
         bus=bus,

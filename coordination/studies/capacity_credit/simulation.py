@@ -12,10 +12,12 @@ from coordination.quantiles import lognormal
 from coordination.studies.capacity_credit.network import Network
 from coordination.studies.capacity_credit.outages import TOLERANCE_MW, available_mw
 from coordination.studies.capacity_credit.system import Stores, System
+from coordination.units.physical import KW_PER_MW
 from decomposition.deadlines import is_past
 from decomposition.problem import Bools, Floats, Ints
 
 HOURS_PER_DAY = 24
+ON_SCHEDULE_SOC = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,14 +107,15 @@ def _tight_hours(system: System, network: Network, supply_mw: Floats, load_mw: F
 
 
 class _Lanes:
-    """``now`` counts the hours of all samples in a row. The stores' arrays are by lane and store."""
+    """``now`` counts the hours of all samples in a row. The stores' arrays are by store and lane."""
 
     def __init__(self, batch: Batch, variant: Variant, supply: _Supply) -> None:
         self.batch, self.stores, self.supply = batch, variant.stores, supply
         self.network, self.hours = Network(batch.system, variant.stores.bus), len(batch.system.load_mw)
         self.sample, self.step = (own.ravel() for own in np.indices((batch.samples, len(variant.extra_mw))))
         self.extra_mw, self.now = variant.extra_mw[self.step], self.sample * self.hours
-        self.level_mwh, self.discomfort = np.zeros((2, len(self.now), len(variant.stores.bus)))
+        self.deviation, self.discomfort = np.zeros((2, len(variant.stores.bus), len(self.now)))
+        self.most_mw = np.array([self.stores.storage.charge_room_kw, self.stores.storage.discharge_room_kw]) / KW_PER_MW
         self.on_schedule, self.last_short = np.ones(len(self.now), dtype=bool), np.full(len(self.now), -2)
         self.totals, self.by_hour_mwh = np.zeros((3, len(self.now))), np.zeros(self.hours)
         rng, shape = (
@@ -133,7 +136,7 @@ class _Lanes:
             place = np.searchsorted(tight, self.now[lanes])
             skipped = np.where(self.on_schedule[lanes], tight[place] - self.now[lanes], 0)
             self.now[lanes] += skipped
-            self.discomfort[lanes] *= np.exp(-(skipped[:, None] + 1) / self.batch.owners.memory_hours)
+            self.discomfort[:, lanes] *= np.exp(-(skipped + 1) / self.batch.owners.memory_hours)
             going = self.now[lanes] < (self.sample[lanes] + 1) * self.hours
             lanes, place = lanes[going], place[going]
             self._hour(lanes, place, tight[place] == self.now[lanes])
@@ -143,37 +146,33 @@ class _Lanes:
 
     def _hour(self, lanes: Ints, place: Ints, is_tight: Bools) -> None:
         """In an emergency the stores give what is needed. Otherwise they head for their schedule, (6b) and (6c)."""
-        stores, system, now = self.stores, self.batch.system, self.now[lanes]
+        storage, planned, system, now = self.stores.storage, self.stores.planned, self.batch.system, self.now[lanes]
         hour = now % self.hours
-        resting_mwh = stores.kept * np.where(
-            self.on_schedule[lanes, None], stores.planned_mwh.T[hour - 1], self.level_mwh[lanes]
-        )
-        lacking_mwh = stores.planned_mwh.T[hour] - resting_mwh
-        wanted_mw = (lacking_mwh / stores.charge_efficiency).clip(0, stores.charge_mw)
+        resting = storage.resting(np.where(self.on_schedule[lanes], planned[:, hour - 1], self.deviation[:, lanes]))
+        wanted_mw, selling_mw = self._powers_mw(planned[:, hour] - resting)
         supply_mw = np.zeros((len(lanes), len(system.load_share)))
         supply_mw[:, 0], supply_mw[is_tight] = self.supply.total_mw[now], self.supply.by_bus_mw[place[is_tight]]
         load_mw = np.maximum(system.load_mw[hour] + self.extra_mw[lanes], 0.0)
-        found = self.network.dispatch(
-            supply_mw, load_mw, self._can_give_mw(lanes, system.day[hour], resting_mwh), wanted_mw, is_tight
-        )
-        emergency = (found.shed_mw + found.discharge_mw.sum(axis=1) > TOLERANCE_MW)[:, None]
-        selling_mw = (-lacking_mwh * stores.discharge_efficiency).clip(0, stores.discharge_mw)
-        given_mwh = np.where(emergency, found.discharge_mw, selling_mw) / stores.discharge_efficiency
-        self.level_mwh[lanes] = resting_mwh + stores.charge_efficiency * found.charge_mw - given_mwh
-        self.on_schedule[lanes] = (
-            np.abs(self.level_mwh[lanes] - stores.planned_mwh.T[hour]) <= 1e-6 * stores.max_mwh
-        ).all(axis=1)
-        self.discomfort[lanes] += found.discharge_mw / np.maximum(stores.discharge_mw, 1e-12) / HOURS_PER_DAY
+        can_give_mw = self._can_give_mw(lanes, system.day[hour], resting)
+        found = self.network.dispatch(supply_mw, load_mw, can_give_mw.T, wanted_mw.T, is_tight)
+        emergency = found.shed_mw + found.discharge_mw.sum(axis=1) > TOLERANCE_MW
+        given_mw = np.where(emergency, found.discharge_mw.T, selling_mw)
+        self.deviation[:, lanes] = reached = resting + KW_PER_MW * storage.inflow(found.charge_mw.T, given_mw)
+        self.on_schedule[lanes] = (np.abs(reached - planned[:, hour]) <= ON_SCHEDULE_SOC).all(axis=0)
+        self.discomfort[:, lanes] += (found.discharge_mw / np.maximum(self.most_mw[1].T, 1e-12) / HOURS_PER_DAY).T
         short = found.shed_mw > TOLERANCE_MW
         self.totals[:, lanes] += short, short * found.shed_mw, short & (self.last_short[lanes] < now - 1)
         self.last_short[lanes[short]] = now[short]
         np.add.at(self.by_hour_mwh, hour, short * found.shed_mw * (self.step[lanes] == 0))
 
-    def _can_give_mw(self, lanes: Ints, day: Ints, resting_mwh: Floats) -> Floats:
+    def _can_give_mw(self, lanes: Ints, day: Ints, resting: Floats) -> Floats:
         """The more a store was called on lately, the more of its range its owners withhold."""
-        stores, today, mean = self.stores, (self.sample[lanes], day), self.stores.aversion * self.discomfort[lanes]
-        withheld = lognormal(self.score[today], mean, np.minimum(self.batch.owners.contraction_std, mean))
-        floor_mwh = stores.min_mwh + withheld * (stores.max_mwh - stores.min_mwh)
-        return self.is_on[today] * ((resting_mwh - floor_mwh) * stores.discharge_efficiency).clip(
-            0, stores.discharge_mw
-        )
+        storage, today = self.stores.storage, (self.sample[lanes], day)
+        mean = self.stores.aversion[:, None] * self.discomfort[:, lanes]
+        withheld = lognormal(self.score[today].T, mean, np.minimum(self.batch.owners.contraction_std, mean))
+        floor = withheld * (storage.room_above + storage.room_below) - storage.room_below
+        return self.is_on[today].T * self._powers_mw(floor - resting)[1]
+
+    def _powers_mw(self, inflow: Floats) -> Floats:
+        """The charging and the discharging that come nearest to this inflow."""
+        return np.minimum(np.array(self.stores.storage.powers_for(inflow)) / KW_PER_MW, self.most_mw)

@@ -64,8 +64,8 @@ def _scheduled(inputs: CreditInputs, stores: Stores, plants: Plants, run: Run) -
     """Without a price, they trade on the load that these plants leave."""
     price = inputs.system.net_load_mw(plants) if inputs.price is None else inputs.price
     rules = (price, inputs.system.day, inputs.settings.arbitrage.kept_share)
-    levels_mwh = run.pool.map(schedule, [(stores.take(np.array([k])), *rules) for k in range(len(stores.number))])
-    return replace(stores, planned_mwh=np.reshape(levels_mwh, stores.planned_mwh.shape))
+    plans = run.pool.map(schedule, [(stores.storage.take(np.array([k])), *rules) for k in range(len(stores.number))])
+    return replace(stores, planned=np.reshape(plans, stores.planned.shape))
 
 
 def _variants(inputs: CreditInputs, run: Run) -> dict[str, Variant]:
@@ -84,8 +84,8 @@ def _variants(inputs: CreditInputs, run: Run) -> dict[str, Variant]:
             True, replace(stores, on_probability=on_probability, aversion=aversion), once
         )
     if inputs.settings.compare and new.any():
-        full_mwh = np.where(new[:, None], stores.max_mwh[:, None], stores.planned_mwh)
-        variants["kept full"] = Variant(True, replace(stores, planned_mwh=full_mwh), once)
+        full = np.where(new[:, None], stores.storage.room_above, stores.planned)
+        variants["kept full"] = Variant(True, replace(stores, planned=full), once)
     return variants
 
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coordination.units.physical import ByUnit
+from coordination.units.physical import KW_PER_MW, ByUnit
+from coordination.units.storage import Storage
 from decomposition.problem import Bools, Floats, Ints
 
 
@@ -22,25 +23,26 @@ class Plants(ByUnit):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stores(ByUnit):
-    """By store. Levels are in MWh, and ``planned_mwh`` has those at each hour's end, by store and hour.
+    """By store. ``planned`` has the deviation at each hour's end, by store and hour.
 
     ``number`` is a store's place in the user's table, so that it meets the same draws in every variant.
     """
 
     number: Ints
-    charge_mw: Floats
-    discharge_mw: Floats
-    charge_efficiency: Floats
-    discharge_efficiency: Floats
-    kept: Floats
-    min_mwh: Floats
-    max_mwh: Floats
-    initial_mwh: Floats
-    planned_mwh: Floats
+    storage: Storage
+    planned: Floats
     on_probability: Floats
     aversion: Floats
     bus: Ints
     candidate: Bools
+
+    @property
+    def discharge_mw(self) -> Floats:
+        return self.storage.discharge_room_kw[:, 0] / KW_PER_MW
+
+    @property
+    def planned_mwh(self) -> Floats:
+        return (self.storage.baseline_soc + self.planned) * self.storage.capacity_kwh[:, None] / KW_PER_MW
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
