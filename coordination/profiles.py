@@ -13,6 +13,7 @@ import numpy as np
 
 from coordination.files import InputFile
 from coordination.horizon import MOST_INTERVALS, Horizon, RollingHorizon
+from coordination.rolling import intervals_seen
 from coordination.table_rows import column_key
 from coordination.tables import Table
 from coordination.times import TIME_ALIASES, read_times, time_columns
@@ -107,7 +108,7 @@ def read_profiles(file: InputFile | None, horizon: Horizon, also: InputFile | No
     binding = horizon.intervals or max((_start(on_the_clock, stamps or [start], zone) - start) // length, 1)
     if binding > MOST_INTERVALS:
         raise InputError(f"horizon.days: they hold {binding:,} intervals, and the limit is {MOST_INTERVALS:,}.")
-    count = binding + (horizon.window - 1 if isinstance(horizon, RollingHorizon) else 0)
+    count = intervals_seen(binding, horizon.window) if isinstance(horizon, RollingHorizon) else binding
     sources: dict[str, _Source] = {}
     for table, times in tables:
         rows = _rows_by_interval(table, times, start, length, binding, count) if times else _any_rows(table, count)

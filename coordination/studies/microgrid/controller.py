@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from coordination.rolling import rolling_windows
 from coordination.studies.microgrid.cars import Stays
 from coordination.studies.microgrid.room import room_kw
 from coordination.studies.microgrid.window import State, Window
@@ -88,14 +89,14 @@ def operate(task: Task) -> Operation | None:
     deviation: Floats = np.zeros(len(window.start))
     lacking_kwh: Floats = np.zeros(len(window.car_need))
     short_kw = np.zeros(count)
-    for t in range(count):
+    for t, ahead in enumerate(rolling_windows(count, len(window), len(task.price_per_kwh))):
         if is_past(task.deadline):
             return None
         # Rounding must not leave a car in need of more than it can be given.
         most_kwh = window.hours * window.max_car_kw * stays.intervals_left[t]
         state = State(deviation, np.clip(lacking_kwh + stays.arriving_kwh[t], 0.0, most_kwh), stays.intervals_left[t])
-        solver.set_bounds(changing, *window.bounds(state, need_kw[:, t : t + len(window)]))
-        solver.set_costs(window.controlled.ravel(), window.costs(task.price_per_kwh[t : t + len(window)]))
+        solver.set_bounds(changing, *window.bounds(state, need_kw[:, ahead]))
+        solver.set_costs(window.controlled.ravel(), window.costs(task.price_per_kwh[ahead]))
         x = _solve_one_way(solver, window)
         for power, own in zip(powers, columns, strict=True):
             power[t] = x[own]

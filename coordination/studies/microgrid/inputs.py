@@ -8,6 +8,7 @@ import numpy as np
 
 from coordination.forecasts.history import ErrorHistory, read_errors, read_sites
 from coordination.profiles import Profiles, read_profiles
+from coordination.rolling import to_last_window
 from coordination.studies.microgrid.cars import DAY, Cars, read_cars
 from coordination.studies.microgrid.loads import Load, read_loads
 from coordination.studies.microgrid.settings import MicrogridSettings
@@ -83,9 +84,9 @@ def read_microgrid(settings: MicrogridSettings) -> Microgrid:
     microgrid = Microgrid(
         settings=settings,
         profiles=profiles,
-        load_kw=to_last_window(load_kw, profiles, horizon.window),
+        load_kw=to_last_window(load_kw, profiles.binding, horizon.window),
         price_per_kwh=to_last_window(
-            profiles.series(settings.price_profile, "price_profile", signed=True), profiles, horizon.window
+            profiles.series(settings.price_profile, "price_profile", signed=True), profiles.binding, horizon.window
         ),
         batteries=batteries,
         storage=battery_storage(batteries, horizon.hours),
@@ -103,11 +104,6 @@ def read_microgrid(settings: MicrogridSettings) -> Microgrid:
         if size > most:
             raise InputError(f"{key}: {what} are {size:,}; the limit is {most:,}.")
     return microgrid
-
-
-def to_last_window(series: Floats, profiles: Profiles, window: int) -> Floats:
-    """Beyond the table's end, its last value holds."""
-    return np.pad(series, (0, profiles.binding + window - 1 - len(series)), mode="edge")
 
 
 def _read_batteries(settings: MicrogridSettings) -> Units:

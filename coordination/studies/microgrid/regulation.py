@@ -10,7 +10,8 @@ import pandas as pd
 from coordination.forecasts.risk import ALL, risk_checks, risk_part, risk_row, risk_sentence
 from coordination.iteration_log import IterationLog
 from coordination.report import Check, Part, Report
-from coordination.studies.microgrid.inputs import Microgrid, read_microgrid, to_last_window
+from coordination.rolling import to_last_window
+from coordination.studies.microgrid.inputs import Microgrid, read_microgrid
 from coordination.studies.microgrid.results import (
     TOLERANCE_KW,
     device_checks,
@@ -62,7 +63,7 @@ def read(settings: RegulationSettings) -> RegulationInputs:
     microgrid, capacity = read_microgrid(settings), settings.capacity
     factor = microgrid.profiles.series(capacity.profile, "capacity.profile")
     return RegulationInputs(
-        settings, microgrid, capacity.kw * to_last_window(factor, microgrid.profiles, settings.horizon.window)
+        settings, microgrid, capacity.kw * to_last_window(factor, microgrid.profiles.binding, settings.horizon.window)
     )
 
 

@@ -1,4 +1,4 @@
-"""Clear the market on a rolling horizon: solve a window, bind its first interval, move on."""
+"""Clear the market window by window, each until the AC power flow agrees with its first interval."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from coordination.rolling import rolling_windows
 from coordination.studies.tso_dso.cleared import Cleared, Clearing, SolvedWindow
 from coordination.studies.tso_dso.interval import Forecast, Interval
 from coordination.studies.tso_dso.market import Market
@@ -42,13 +43,14 @@ def clear_market(
 ) -> Clearing:
     """Never raises for a market that cannot be cleared: the intervals cleared so far are kept."""
     roller = _Roller(market, Clearing(scheme, window), forecast, run, tag)
-    for first in range(len(roller.clearing.cleared), market.profiles.binding):
+    for ahead in rolling_windows(market.profiles.binding, window, len(market.profiles))[len(roller.clearing.cleared) :]:
         try:
-            roller.bind(first)
+            roller.move_window(ahead)
+            roller.bind(ahead.start)
         except InfeasibleError as error:
             return replace(roller.clearing, status="infeasible", trouble=str(error))
         except _OutOfTimeError:
-            trouble = f"The time limit came before {market.profiles.label(first)} was cleared."
+            trouble = f"The time limit came before {market.profiles.label(ahead.start)} was cleared."
             return replace(roller.clearing, status="stopped", trouble=trouble)
         roller.saved.save(Standing(roller.clearing, roller.intervals, roller.plans, roller.warm))
     return roller.clearing
@@ -77,7 +79,6 @@ class _Roller:
         return self.market.settings.transmission.formulation == "ac"
 
     def bind(self, first: int) -> None:
-        self.move_window(first)
         binding, exogenous = self.intervals[0], self.clearing.scheme == "exogenous"
         gap = self.order_without_seeing_feeders(first) if exogenous else 0.0
         if self.plans and not exogenous:
@@ -124,13 +125,12 @@ class _Roller:
         cause = "The time limit came" if self.run.expired else "The solver's precision ran out"
         self.accept(best, f"{cause} before the proof and the AC check were done")
 
-    def move_window(self, first: int) -> None:
+    def move_window(self, ahead: range) -> None:
         """Drop the interval that was bound, and give each new one its first linearization."""
         self.intervals, self.plans, self.stages = self.intervals[1:], self.plans[1:], []
-        indices = range(first + len(self.intervals), min(first + self.clearing.window, len(self.market.profiles)))
         new = [
             Interval(self.market, self.forecast(index), self.clearing.scheme, self.run.pool)
-            for index in self.in_time(indices)
+            for index in self.in_time(ahead[len(self.intervals) :])
         ]
         self.intervals += new
         if new:
