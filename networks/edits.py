@@ -32,7 +32,7 @@ def set_rating(net: Net, table: str, index: int, rating_mva: float) -> None:
     """
     branch = net[table]
     each_mva = rating_mva / branch.at[index, "parallel"]
-    branch.loc[index, ["df", "max_loading_percent"]] = [1.0, 100.0]
+    branch.at[index, "df"], branch.at[index, "max_loading_percent"] = 1.0, 100.0
     if table == "line":
         branch.at[index, "max_i_ka"] = each_mva / (np.sqrt(3) * net.bus.vn_kv.at[branch.at[index, "from_bus"]])
     else:

@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 import pandapower as pp
+import pandas as pd
 from pandapower import networks as test_systems
 from pandapower.toolbox import reindex_buses
 
@@ -12,6 +13,7 @@ from decomposition.errors import InputError, faults_in
 from decomposition.text import decode, read_bytes
 from networks.from_pandapower import MODEL_OPTIONS
 from networks.net_tables import Net
+from networks.readers.empty import table_names
 from networks.readers.faults import check_net
 from networks.readers.matpower import net_from_matpower
 from networks.readers.saved_nets import net_from_excel, net_from_json
@@ -47,11 +49,14 @@ def read_net(path: str | Path) -> Net:
 
 
 def net_as_json(net: Net) -> str:
-    """Without the year of profiles that SimBench hangs on its networks."""
+    """Without the year of profiles that SimBench hangs on its networks, or the tables without rows."""
     if not isinstance(net, pp.pandapowerNet):
         raise InputError("must be a pandapower network or the path of one.")
     shallow = copy.copy(net)
     shallow.pop("profiles", None)
+    for name in table_names().intersection(shallow):
+        if isinstance(shallow[name], pd.DataFrame) and shallow[name].index.empty and name != "bus":
+            del shallow[name]
     return pp.to_json(shallow)
 
 

@@ -3,6 +3,7 @@
 import copy
 from functools import cache
 
+import pandas as pd
 from pandapower import create_empty_network
 
 from networks.net_tables import Net
@@ -12,6 +13,10 @@ _template = cache(create_empty_network)
 
 def empty_net() -> Net:
     return copy.deepcopy(_template())
+
+
+def table_names() -> set[str]:
+    return {name for name, table in _template().items() if isinstance(table, pd.DataFrame)}
 
 
 def usual_columns(table: str) -> dict[str, bool]:

@@ -16,7 +16,7 @@ from pandapower.io_utils import from_dict_of_dfs
 from decomposition.errors import InputError
 from decomposition.workbooks import open_workbook
 from networks.net_tables import READER_NOTES, Net, some
-from networks.readers.empty import empty_net
+from networks.readers.empty import empty_net, table_names
 from networks.readers.saved_sheets import read_sheets
 
 # No study reads these, and they are large or hold objects of the user's own classes.
@@ -31,6 +31,7 @@ _DATA = re.compile(
 )
 # The points of a piecewise cost are written as Python prints them.
 _POINTS_AS_JSON = {r"np\.\w+\(([^()]*)\)": r"\1", r"\(": "[", r"\)": "]", r"\binf\b": "Infinity"}
+_NO_ROWS = '"index":[],"data":[]}'
 _JSON_COLUMNS = ("object", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")
 
 
@@ -44,6 +45,8 @@ def net_from_json(text: str, place: str) -> Net:
             raise ValueError("it has no table of buses")
         skipped = {name: tables.pop(name) for name in list(tables) if _SKIPPED.fullmatch(name)}
         _refuse_code(saved, place)
+        if tables.get("format_version") == pp.__format_version__:
+            _drop_empty_tables(tables)
         controllers = json.loads(skipped["controller"]["_object"]).get("index") if "controller" in skipped else []
         net = pp.from_json_string(json.dumps(saved), convert=True, empty_dict_like_object=empty_net())
     except InputError:
@@ -82,6 +85,13 @@ def net_from_excel(content: bytes, place: str) -> Net:
     except Exception as error:  # as above
         raise InputError(f"{place}: not a network saved by pandapower.to_excel: {error}") from error
     return _noting(net, controllers)
+
+
+def _drop_empty_tables(tables: dict[str, Any]) -> None:
+    """Most tables have no rows, and decoding those would take most of the time. The empty network has them."""
+    for name in table_names().intersection(tables) - {"bus"}:
+        if isinstance(tables[name], dict) and str(tables[name].get("_object")).endswith(_NO_ROWS):
+            del tables[name]
 
 
 def _noting(net: Net, controllers: list[Any]) -> Net:
