@@ -16,6 +16,8 @@ from decomposition.errors import InputError
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
+RARE_FULL_COLLECTIONS = 100  # ten times Python's own threshold
+
 
 class Pool(Protocol):
     """Runs one function on many items.
@@ -94,12 +96,13 @@ def open_pool(
 @contextmanager
 def _short_collections() -> Iterator[None]:
     """Each full pass of the garbage collector holds up every worker, so make them few and leave the libraries out."""
-    if gc.get_freeze_count():
+    young, middle, old = gc.get_threshold()
+    # Counting what is frozen walks all of it, so a pool within a pool stops at the threshold.
+    if old >= RARE_FULL_COLLECTIONS or gc.get_freeze_count():
         yield
         return
-    young, middle, old = gc.get_threshold()
     gc.freeze()
-    gc.set_threshold(young, middle, 10 * old)
+    gc.set_threshold(young, middle, RARE_FULL_COLLECTIONS)
     try:
         yield
     finally:

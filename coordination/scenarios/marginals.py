@@ -37,18 +37,23 @@ class Marginals:
         """At these levels of the distributions, between 0 and 1."""
         zero_share = self.zero_share[slices]
         rest = ((levels - zero_share) / np.maximum(1 - zero_share, 1e-12)).clip(1e-9, 1 - 1e-9)
-        values = read_between(self.quantiles, (slices,), ndtri(rest))
+        values = read_between(self.quantiles, (slices,), *among_scores(ndtri(rest)))
         if self.pooled is not None:
             values = np.where(self.varies[slices], np.interp(values, *self.pooled), values)
         return np.where((slices < 0) | (levels < zero_share), 0.0, values)
 
 
-def read_between(table: Floats, rows: tuple[Ints, ...], scores: Floats) -> Floats:
-    """From a table whose last axis is at the ``SCORES``."""
+def among_scores(scores: Floats) -> tuple[Ints, Floats]:
+    """The place of the next lower of the ``SCORES``, and the share of the way from it to the next."""
     place = ((scores - SCORES[0]) / (SCORES[1] - SCORES[0])).clip(0, len(SCORES) - 1.000001)
     below = place.astype(np.int64)
+    return below, place - below
+
+
+def read_between(table: Floats, rows: tuple[Ints, ...], below: Ints, share: Floats) -> Floats:
+    """From a table whose last axis is at the ``SCORES``."""
     low = table[(*rows, below)]
-    return low + (place - below) * (table[(*rows, below + 1)] - low)
+    return low + share * (table[(*rows, below + 1)] - low)
 
 
 def normal_scores(values: Floats, groups: Ints) -> Floats:
@@ -85,7 +90,8 @@ def fit_marginals(values: Floats, slices: Ints, count: int) -> Marginals:
     if not (free := smooth.varies[slices] & ((values != 0) | (not has_zeros))).any():
         return smooth
     drawn_from = np.resize(slices[free], POOLED_DRAWS // free.sum() * free.sum() or free.sum())
-    drawn = read_between(quantiles, (drawn_from,), np.random.default_rng(0).standard_normal(len(drawn_from)))
+    scores = np.random.default_rng(0).standard_normal(len(drawn_from))
+    drawn = read_between(quantiles, (drawn_from,), *among_scores(scores))
     return replace(smooth, pooled=(np.quantile(drawn, POOLED_LEVELS), np.quantile(values[free], POOLED_LEVELS)))
 
 

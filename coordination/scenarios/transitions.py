@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from scipy.special import ndtr, ndtri
 
 from coordination.scenarios.history import HOURS, WEEK
-from coordination.scenarios.marginals import SCORES, normal_scores, read_between
+from coordination.scenarios.marginals import SCORES, among_scores, normal_scores, read_between
 from decomposition.problem import Bools, Floats, Ints
 
 STATES = 10
@@ -46,11 +46,12 @@ class Transitions:
         start = rng.choice(self.starts[hours[0]], runs).transpose(1, 0, 2)
         scores, means = np.concatenate([start[:MEMORY], np.zeros(shocks.shape)]), start[MEMORY:]
         variables, weights = np.arange(count), MEAN_WEIGHTS[:, None, None]
+        below, share = among_scores(shocks)
         for step, hour in zip(range(length), hours.tolist(), strict=True):
             now = MEMORY + step
             expected = (np.concatenate([scores[now - LAGS], means]) @ self.expectation[hour]).sum(axis=0)
-            taken = read_between(self.steps, (variables, np.searchsorted(STATE_EDGES, expected)), shocks[step])
-            moved = (expected + self.step_size[hour] * taken).clip(-FURTHEST_SCORE, FURTHEST_SCORE)
+            taken = read_between(self.steps, (variables, STATE_EDGES.searchsorted(expected)), below[step], share[step])
+            moved = np.minimum(np.maximum(expected + self.step_size[hour] * taken, -FURTHEST_SCORE), FURTHEST_SCORE)
             scores[now] = np.where(varies[step], moved, scores[now - 1])
             means += weights * (scores[now] - means)
         return scores[MEMORY:]

@@ -81,11 +81,13 @@ def _not_served_kwh(
     """Each unit follows its schedule as far as its real limits allow, and returns when a bound closes in on it."""
     gain, loss = storage.soc_per_charge_kw, storage.soc_per_discharge_kw
     deviation, missed = np.zeros(len(storage)), np.zeros(response_kw.shape[1])
+    lowest, highest, most_out, most_in = -below.T, above.T, -loss * max_discharge_kw.T, gain * max_charge_kw.T
+    planned_inflow = -response_kw.T * np.where(response_kw.T > 0, loss, gain)
     for t, planned in enumerate(response_kw.T):
         resting = storage.kept * deviation - storage.leak
-        wanted = resting - planned * np.where(planned > 0, loss, gain)
-        inflow = np.clip(wanted, -below[:, t], above[:, t]) - resting
-        inflow = np.clip(inflow, -loss * max_discharge_kw[:, t], gain * max_charge_kw[:, t])
+        wanted = resting + planned_inflow[t]
+        inflow = np.minimum(np.maximum(wanted, lowest[t]), highest[t]) - resting
+        inflow = np.minimum(np.maximum(inflow, most_out[t]), most_in[t])
         deviation = resting + inflow
         missed[t] = storage.hours * np.abs(planned + inflow / np.where(inflow < 0, loss, gain)).sum()
     return missed
