@@ -1,7 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Files with few tests are often the slow ones, and must not come last.
-PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
+
+# pip would compile on one core, and the libraries' own tests too. A file that does not compile is never imported.
+define install
+$(BIN)/python -m pip install --quiet --no-compile --editable "$(1)"
+$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib || true
+endef
 
 .PHONY: demo test test-cluster lint benchmarks
 
@@ -21,7 +27,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 benchmarks: .venv/installed-dev
-	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
+	$(call install,.[benchmark])
 	$(BIN)/python -m benchmarks.market
 	$(BIN)/python -m benchmarks.opf
 	$(BIN)/python -m benchmarks.fleet
@@ -36,9 +42,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(call install,.)
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(call install,.[dev])
 	touch $@ .venv/installed

@@ -1,4 +1,6 @@
 import os
+from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -18,8 +20,34 @@ def reference_data():
     return Path(folder)
 
 
-@pytest.fixture(scope="session")
+RAY = ExitStack()
+
+
+@cache
+def running_pool():
+    return RAY.enter_context(open_pool(2))
+
+
+@pytest.fixture
 def ray_pool():
-    """Two real Ray workers, started once. While it runs, pools that tests open use the same Ray."""
-    with open_pool(2) as pool:
-        yield pool
+    """Two real Ray workers, kept for the next test if it needs them too. Pools that a test opens use the same Ray."""
+    return running_pool()
+
+
+def needs_ray(item):
+    return item is not None and "ray_pool" in item.fixturenames
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Ray is slow to start and busy while idle, so its tests run in a row. Each other file stays in one process."""
+    items.sort(key=lambda item: not needs_ray(item))
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("ray" if needs_ray(item) else item.location[0]))
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_teardown(nextitem):
+    if not needs_ray(nextitem):
+        RAY.close()
+        running_pool.cache_clear()

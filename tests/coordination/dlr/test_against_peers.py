@@ -27,7 +27,7 @@ def rated(case):
 def test_the_smallest_set_is_as_small_as_trying_every_set_finds(seed):
     found = rated(nine_buses(seed, {"hosting.shares": [], "priority.compared": 0}))
     year, screening, (chosen, _) = found.year, found.screening, found.chosen
-    sets = [lines for count in range(10) for lines in combinations(range(9), count)]
+    sets = [lines for count in range(len(chosen) + 1) for lines in combinations(range(9), count)]
     rows = np.flatnonzero(year.fails(screening.static))
     # Without their ramps the hours only get easier, so this sieve keeps every set that clears the risk.
     trials = [
