@@ -38,7 +38,9 @@ class Network:
             ([sign[None]], 0.0, 0.0),
             ([system.flow_per_mw[:, bus] * sign], -system.rating_mw, system.rating_mw),
         ]
-        cost = np.repeat([0.0, -1, DISCHARGE_COST, -CHARGE_WORTH], counts)
+        # Earlier stores go first. A tie would be settled by rounding, and the next hours depend on it.
+        rank = np.linspace(1.0, 1.5, len(store_bus))
+        cost = np.concatenate([np.repeat([0.0, -1], counts[:2]), DISCHARGE_COST * rank, -CHARGE_WORTH / rank])
         self._solver = Solver(LinearProblem.of_blocks(rows, cost, 0 * cost, 0 * cost), **FEW_PIVOTS)
         self._columns, self._ends = np.arange(len(bus), dtype=np.int32), np.cumsum(counts)
 

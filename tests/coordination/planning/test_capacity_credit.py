@@ -154,6 +154,22 @@ def test_the_least_shedding_equals_pandapowers_dc_opf():
     assert built_in_net("ieee24").load.p_mw.sum() == 2850
 
 
+def test_behind_a_full_line_the_earlier_store_gives_first():
+    net = empty_net()
+    pp.create_buses(net, 2, 110, index=[1, 2])
+    pp.create_ext_grid(net, 1)
+    pp.create_load(net, 2, 1)
+    pp.create_line_from_parameters(net, 1, 2, 1, 0, 10, 0, 1)
+    stores = pd.concat([store(bus=2, unit=[name]) for name in "abc"])
+    inputs = case_of([50], plants(bus=1), batteries=stores, grid={"network": net, "ratings_mva": {"1-2": 60.0}}).inputs
+    supply_mw, can_give_mw = np.array([[100.0, 0]] * 2), np.full((2, 3), 10.0)
+    found = Network(inputs.system, inputs.stores.bus).dispatch(
+        supply_mw, np.array([75.0, 45]), can_give_mw, can_give_mw
+    )
+    assert found.discharge_mw == pytest.approx(np.array([[10, 5, 0], [0, 0, 0]]))
+    assert found.charge_mw == pytest.approx(np.array([[0, 0, 0], [10, 5, 0]]))
+
+
 def test_any_number_of_workers_gives_the_same_tables(ray_pool):
     case = load_case("capacity-credit", {"samples.count": 150, "grid": None})
     alone, shared = (run(case, workers=workers) for workers in (0, 2))
