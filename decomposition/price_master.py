@@ -21,7 +21,7 @@ class PriceMaster:
     """
 
     def __init__(self, master: LinearProblem, rows: Ints, groups: int, scale: float) -> None:
-        self.answers = 0
+        self._group_of, self._costs, self._exchanges = np.empty(0, dtype=int), np.empty(0), np.empty((0, len(rows)))
         self._own, self._rows, self._groups, self._scale = master, rows, groups, scale
         self._misses = master.column_count + np.arange(2 * len(rows))
         self._pricing, self._mixing = (Solver(master, presolve="off", simplex_strategy=0) for _ in range(2))
@@ -30,6 +30,10 @@ class PriceMaster:
         one_each = sparse.eye_array(master.row_count + groups, format="csc")[:, rows]
         self._add(sparse.hstack([one_each, -one_each], format="csc"), np.zeros(len(self._misses)))
 
+    @property
+    def answers(self) -> int:
+        return len(self._costs)
+
     def add(self, answers: list[tuple[int, float, Floats]]) -> None:
         """Each answer is its group, its cost and its exchange."""
         groups, costs, exchanges = (np.array(part) for part in zip(*answers, strict=True))
@@ -37,16 +41,22 @@ class PriceMaster:
         matrix[self._rows] = self._scale * exchanges.T
         matrix[self._own.row_count + groups, np.arange(len(answers))] = 1.0
         self._add(sparse.csc_array(matrix), self._scale * costs)
-        self.answers += len(answers)
+        self._group_of, self._costs = np.append(self._group_of, groups), np.append(self._costs, costs)
+        self._exchanges = np.vstack([self._exchanges, exchanges])
 
-    def prices_near(self, centre: Floats, step: float) -> tuple[Floats, Floats, float]:
-        """Prices within ``step`` of the centre, each group's cost at them, and about the bound they might prove."""
+    def least_costs(self, prices: Floats) -> Floats:
+        """By group, the cost at these prices of its best answer so far."""
+        least = np.full(self._groups, np.inf)
+        np.minimum.at(least, self._group_of, self._scale * (self._costs - self._exchanges @ prices))
+        return least
+
+    def prices_near(self, centre: Floats, step: float) -> tuple[Floats, float]:
+        """Prices within ``step`` of the centre, and about the bound they might prove."""
         solver = self._pricing
         # Misses priced at the walls of the box are what keeps the prices in it.
         solver.set_costs(self._misses, np.append(centre, -centre) + step)
         solver.solve_to_optimality("the master with misses")
-        duals = solver.row_duals
-        return duals[self._rows], duals[self._own.row_count :], solver.objective
+        return solver.row_duals[self._rows], solver.objective
 
     def best_mix(self, prices: Floats) -> tuple[float, Floats, Floats] | None:
         """The cost, the problem's own columns and the answers' weights; None if no mix meets the rows."""

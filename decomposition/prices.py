@@ -27,6 +27,9 @@ GOOD_FORESIGHT = 0.1
 SAMPLE_ROUNDS_PER_ROW = 3
 SAMPLE_PRECISION = 30  # how much finer than its likely error a sample is solved
 TURNS, MOST_TURNS = 10, 30
+# The master's prices jump between the corners of their box. Answers near the optimum mix better, so the next
+# prices go only this share of the way there: from the best so far, and in turns from the last turn's.
+PACE, PACE_OF_TURNS = 0.5, 0.2
 SETTLED_GAIN = 0.1  # a turn that gains less than this share of what the bound could, calls for a full round
 
 
@@ -137,7 +140,7 @@ def _converge(problem: SharedProblem, count: int, state: _State, pool: Pool, bou
     scale = problem.parts_in(len(problem.groups)) / problem.parts_in(count)
     stride = min(TURNS, count // 2)
     prices, asked, turns_taken = state.prices, everyone, 0
-    mix_costs: Floats = np.zeros(count)
+    proposed: Floats = np.full(len(prices), np.nan)
     master, hoped = PriceMaster(problem.master, problem.rows, count, scale), math.inf
     weights: Floats | None = None
     while not bounds.closed and not bounds.control.expired and bounds.iterations < rounds:
@@ -151,14 +154,17 @@ def _converge(problem: SharedProblem, count: int, state: _State, pool: Pool, bou
                 return Solution("infeasible", math.inf, math.inf, None)
             state.move(prices, bound - bounds.bound, hoped - bounds.bound)
             bounds.prove(bound)
-        gain = float((mix_costs[asked] - floors).sum()) * count / len(asked)
+        gain = float((master.least_costs(prices)[asked] - floors).sum()) * count / len(asked)
         master.add([(group, answer.cost, answer.exchange) for group, answer in state.columns[master.answers :]])
-        last, (prices, mix_costs, hoped) = prices, master.prices_near(state.prices, state.step)
+        last, before, (proposed, hoped) = prices, proposed, master.prices_near(state.prices, state.step)
+        start, pace = state.prices if asked is everyone else last, PACE if stride < 2 else PACE_OF_TURNS
+        # A proposal that the answers did not change must be tried as it is.
+        prices = proposed if _same(proposed, before) else start + pace * (proposed - start)
         if hoped < bounds.objective and (mix := master.best_mix(state.prices)) and mix[0] < bounds.objective:
             bounds.offer(mix[0], mix[1])
             weights = mix[2]
         bounds.log()
-        if asked is everyone and np.allclose(prices, last, rtol=1e-12, atol=0.0):
+        if asked is everyone and _same(prices, last):
             break  # no answer can be new: what is left of the gap is the groups' own
         turns_taken = 0 if asked is everyone else turns_taken + 1
         allowed = bounds.objective - bounds.cutoff if bounds.x is not None else 0.0
@@ -169,6 +175,10 @@ def _converge(problem: SharedProblem, count: int, state: _State, pool: Pool, bou
     if weights is None or bounds.x is None:
         return bounds.solution()
     return replace(bounds.solution(), x=np.concatenate([bounds.x, *_mixed(state.columns, weights, count)]))
+
+
+def _same(prices: Floats, others: Floats) -> bool:
+    return np.allclose(prices, others, rtol=1e-12, atol=0.0)
 
 
 def _answers(groups: list[Sequence[Piece]], prices: Floats, pool: Pool) -> list[Answer]:

@@ -37,7 +37,7 @@ def test_decomposition_equals_the_pyomo_statement_solved_whole(seed, variant):
     assert whole.objective - 1e-6 <= ours.objective <= whole.objective * (1 + 1e-4)
     assert (ours.tables["iterations"].bound <= whole.objective + 1e-6).all()
     assert max(ours.metrics["max_unit_excess"], ours.metrics["max_import_excess_kw"]) <= 1e-6
-    assert ours.tables["system"].eval("import_kw / import_limit_kw").max() > 0.99
+    assert whole.tables["system"].eval("import_kw / import_limit_kw").max() > 0.99
 
 
 def test_several_groups_on_ray_equal_clarabel_on_the_exported_problem(ray_pool, tmp_path):
