@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Files with few tests are often the slow ones, and must not come last.
-PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
+# Idle BLAS threads spin on the other process's core. Files with few tests are often slow, and must not come last.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
 # pip would compile on one core, and the libraries' own tests too. A file that does not compile is never imported.
 define install

@@ -1,3 +1,4 @@
+import gc
 import os
 from contextlib import ExitStack
 from functools import cache
@@ -10,6 +11,7 @@ from decomposition import open_pool
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("repeatable")
+gc.set_threshold(20_000)  # at Python's 700, collecting among the libraries' objects takes a twentieth of the time
 
 
 @pytest.fixture(scope="session")
