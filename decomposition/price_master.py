@@ -56,7 +56,10 @@ class PriceMaster:
         # Misses priced at the walls of the box are what keeps the prices in it.
         solver.set_costs(self._misses, np.append(centre, -centre) + step)
         solver.solve_to_optimality("the master with misses")
-        return solver.row_duals[self._rows], solver.objective
+        # On a one-sided row, a price of the wrong sign proves no bound, however small it is.
+        prices, own, rows = solver.row_duals[self._rows], self._own, self._rows
+        limits = np.where(prices > 0, own.row_lower[rows], own.row_upper[rows])
+        return prices * np.isfinite(limits), solver.objective
 
     def best_mix(self, prices: Floats) -> tuple[float, Floats, Floats] | None:
         """The cost, the problem's own columns and the answers' weights; None if no mix meets the rows."""

@@ -159,7 +159,7 @@ def add_balance(model: pyo.ConcreteModel, fleet: FleetModel, least_shortfall: bo
 
 
 def add_reserve(model: pyo.ConcreteModel, fleet: FleetModel) -> None:
-    """(15): the reserve equals the discharge of the units that it backs."""
+    """(15): the reserve covers the discharge of the units that it backs."""
     reserve, backed, inputs = fleet.inputs.settings.reserve, fleet.units.backed, fleet.inputs
     assert backed is not None
     most = (
@@ -168,13 +168,14 @@ def add_reserve(model: pyo.ConcreteModel, fleet: FleetModel) -> None:
         else inputs.size * reserve.max_kw
     )
     model.reserve_kw = pyo.Var(model.times, bounds=(0.0, most))
-    model.covered = pyo.Constraint(
-        model.times,
-        rule=lambda _, t: (
-            model.reserve_kw[t] - pyo.quicksum(unit.discharge_kw[t] for k, unit in model.unit.items() if backed[k, t])
-            == 0
-        ),
-    )
+    # Only a ramp needs the equality, whose prices may be negative and so make units take slow MILPs.
+    most_spare = None if reserve.ramp_kw_per_hour is None else 0.0
+
+    def covered(_: pyo.ConcreteModel, t: int) -> object:
+        called = pyo.quicksum(unit.discharge_kw[t] for k, unit in model.unit.items() if backed[k, t])
+        return 0.0, model.reserve_kw[t] - called, most_spare
+
+    model.covered = pyo.Constraint(model.times, rule=covered)
     if reserve.ramp_kw_per_hour is not None:
         ramp = inputs.size * inputs.hours * reserve.ramp_kw_per_hour
         model.reserve_ramp = pyo.Constraint(
