@@ -104,7 +104,7 @@ def run(
             result.remove_checkpoint()
     if (journal := out / CHECKPOINT / JOURNAL).exists() and journal.stat().st_size:
         typer.echo("To go on from here, run the same command with --resume.", err=True)
-    typer.echo(f"{result.status}: {result.answer}\nReport: {report.resolve()}")
+    typer.echo(f"{result.verdict}: {result.answer}\nReport: {report.resolve()}")
     raise typer.Exit(EXIT_STATUS[result.status])
 
 

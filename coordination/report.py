@@ -41,7 +41,7 @@ class Report:
         """With these sentences first. Empty ones are left out."""
         return replace(self, answer=[*filter(None, troubles), *self.answer])
 
-    def html(self, title: str, summary: Mapping[str, Any]) -> str:
+    def html(self, title: str, verdict: str, summary: Mapping[str, Any]) -> str:
         from jinja2 import Environment
         from plotly.offline import get_plotlyjs
 
@@ -50,7 +50,9 @@ class Report:
         environment.tests["numeric"] = pd.api.types.is_numeric_dtype
         template = environment.from_string(files("coordination").joinpath("report.html.j2").read_text("utf-8"))
         plotly = get_plotlyjs() if any(part.charts for part in self.parts) else ""
-        return template.render(report=self, title=title, summary=summary, plotly=plotly, most_rows=MOST_TABLE_ROWS)
+        return template.render(
+            report=self, title=title, verdict=verdict, summary=summary, plotly=plotly, most_rows=MOST_TABLE_ROWS
+        )
 
 
 def _cell(value: Any, column: str) -> str:

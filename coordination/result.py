@@ -54,6 +54,11 @@ class Result:
         return abs(self.objective - self.bound) / max(abs(self.objective), 1.0)
 
     @property
+    def verdict(self) -> str:
+        """The status as people read it. Only an answer with a proven bound is called optimal."""
+        return "complete" if self.status == "optimal" and self.bound is None else self.status
+
+    @property
     def summary(self) -> dict[str, Any]:
         return {
             "format": RESULT_FORMAT,
@@ -91,7 +96,7 @@ class Result:
                 if findings.export:
                     findings.export.write(draft / "problem.mps")
             title = self._case.settings.title or self._case.name
-            (draft / "report.html").write_text(findings.report.html(title, summary), encoding="utf-8")
+            (draft / "report.html").write_text(findings.report.html(title, self.verdict, summary), encoding="utf-8")
             (draft / "summary.json").write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
         return Path(folder) / "report.html"
 

@@ -109,7 +109,7 @@ def _run(order: Order, storage: Path) -> str:
         result.remove_checkpoint()
     if checkpoint.exists():
         logger.info("To go on from here, submit the same case with --resume.")
-    logger.info("%s: %s", result.status, result.answer)
+    logger.info("%s: %s", result.verdict, result.answer)
     return result.status
 
 

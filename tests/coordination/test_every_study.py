@@ -10,7 +10,7 @@ import pytest
 
 from coordination import load_case, run
 from coordination.study import STUDIES
-from tests.cluster.studies import assert_same_output
+from tests.cluster.studies import assert_same_output, summary_in
 from tests.coordination.test_damaged_input import PROBLEMS
 from tests.networks.small_nets import two_buses
 
@@ -61,6 +61,12 @@ def test_it_resumes_to_the_same_output(ran):
     case, folder = ran
     run(case, workers=0, checkpoint=folder / "checkpoint", resume=True).save(folder / "resumed")
     assert_same_output(folder / "resumed", folder / "out")
+
+
+def test_its_report_says_optimal_only_with_a_closed_gap(ran):
+    gap = summary_in(ran[1] / "out")["gap"]
+    (word,) = re.findall(r'<span class="mark optimal">(\w+)', (ran[1] / "out/report.html").read_text())
+    assert word == "complete" if gap is None else (word == "optimal" and gap <= 0.1)
 
 
 def test_its_tables_number_the_same_times_alike(ran):
