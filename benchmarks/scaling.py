@@ -57,7 +57,8 @@ def project(name: str, folder: Path) -> None:
         f"times on 64 cores), {len(maps)} rounds, {sum(len(one.work) for one in maps):,} tasks, "
         f"{sum(one.sent for one in maps) / 1e6:,.0f} MB sent, {sum(one.received for one in maps) / 1e6:,.0f} MB back, "
         f"checkpoint {(folder / 'answers.log').stat().st_size / 1e6:,.0f} MB; "
-        + ", ".join(f"{times:.0f} times on {cores}" for cores, times in speed_ups.items()),
+        + ", ".join(f"{times:.0f} times on {cores}" for cores, times in speed_ups.items())
+        + f"; a batch costs {1e3 * overhead().driver:.2f} ms on the driver, {1e3 * overhead().round_trip:.1f} ms more",
         flush=True,
     )
     if name.startswith(("market", "fleet")):
@@ -66,9 +67,6 @@ def project(name: str, folder: Path) -> None:
 
 def check(folder: Path) -> None:
     """The model against two real workers that are already running."""
-    print(
-        f"      Ray: {1e3 * overhead().driver:.2f} ms a batch on the driver, {1e3 * overhead().round_trip:.2f} ms more"
-    )
     for name, keys in (("tso-dso-many", {"feeders.count": 50}), ("fleet", {"fleet.count": 20_000})):
         trace = traced(case := load_case(name, keys), folder)
         with open_pool(2) as pool:
