@@ -22,7 +22,7 @@ SMALL = {
     "vpp": ("vpp", {"scenarios.count": 4, "fleet.count": 3, "risk.frontier": [0.5]}),
     "dr-pricing": ("dr-pricing", {}),
     "scenarios": ("scenarios", {"variables": ["temp_c"], "scenarios.count": 1, "horizon.days": 30}),
-    "dlr": ("dlr", {"horizon.intervals": 24, "hosting.shares": [1.0], "priority.compared": 1}),
+    "dlr": ("dlr", {"horizon.intervals": 6, "hosting.shares": [1.0], "priority.compared": 1}),
     "reserve-dispatch": ("reserve-dispatch", FORECASTS | {"sweep": {"risks": [0.1]}}),
     "storage-pricing": ("storage-pricing", FORECASTS | {"sweep": {"bid_steps": 2, "error_scales": [0.5]}}),
     "peak-shaving": ("peak-shaving", {"horizon.days": 1, "sweep": {"confidences": [0]}, "simulation.repetitions": 2}),

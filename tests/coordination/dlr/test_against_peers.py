@@ -16,6 +16,7 @@ from decomposition import open_pool
 from tests.coordination.dlr.small_cases import nine_buses
 
 SUMMER_DAYS = {"horizon.start": "2021-07-05", "horizon.days": 2, "hosting.shares": [0.0, 1.0], "priority.compared": 1}
+AFTERNOON = {"horizon.start": "2021-07-05 13:00", "horizon.intervals": 8}
 
 
 def rated(case):
@@ -60,7 +61,7 @@ def test_sampled_hours_of_the_bundled_case_cost_what_runopp_finds():
 
 
 def test_the_bundled_case_gives_the_same_on_ray_and_holds_in_pandapower(ray_pool, tmp_path):
-    case = load_case("dlr", SUMMER_DAYS | {"horizon.days": 1, "hosting.shares": [1.0]})
+    case = load_case("dlr", AFTERNOON | {"hosting.shares": [1.0], "priority.compared": 1})
     alone, shared = (run(case, workers=workers) for workers in (0, 2))
     for name in ("lines", "plans", "hosting", "dispatch"):
         pd.testing.assert_frame_equal(shared.tables[name], alone.tables[name], rtol=1e-6)

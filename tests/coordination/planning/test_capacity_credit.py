@@ -26,6 +26,15 @@ def store(**columns):
     return pd.DataFrame({"unit": ["s"], **sizes, "candidate": "yes"} | columns)
 
 
+def weak_line():
+    net = empty_net()
+    pp.create_buses(net, 2, 110, index=[1, 2])
+    pp.create_ext_grid(net, 1)
+    pp.create_load(net, 2, 1)
+    pp.create_line_from_parameters(net, 1, 2, 1, 0, 10, 0, 1)
+    return {"network": net, "ratings_mva": {"1-2": 60.0}}
+
+
 def case_of(load_mw, generators=None, price=1.0, **keys):
     case = {"format": 1, "study": "capacity-credit", "profiles": day(load_mw=load_mw, price=price)}
     case |= {"generators": plants() if generators is None else generators, "samples": {"count": 20}}
@@ -122,12 +131,7 @@ def test_owners_withhold_more_the_more_they_were_called_on():
 
 
 def test_a_store_behind_a_weak_line_is_worth_more_than_one_before_it():
-    net = empty_net()
-    pp.create_buses(net, 2, 110, index=[1, 2])
-    pp.create_ext_grid(net, 1)
-    pp.create_load(net, 2, 1)
-    pp.create_line_from_parameters(net, 1, 2, 1, 0, 10, 0, 1)
-    keys = {"grid": {"network": net, "ratings_mva": {"1-2": 60.0}}}
+    keys = {"grid": weak_line()}
     found = [sum(unserved([50, 75] + [50] * 22, plants(bus=1), batteries=store(bus=bus), **keys)) for bus in (1, 2)]
     assert found == pytest.approx([15, 0])
 
@@ -155,13 +159,8 @@ def test_the_least_shedding_equals_pandapowers_dc_opf():
 
 
 def test_behind_a_full_line_the_earlier_store_gives_first():
-    net = empty_net()
-    pp.create_buses(net, 2, 110, index=[1, 2])
-    pp.create_ext_grid(net, 1)
-    pp.create_load(net, 2, 1)
-    pp.create_line_from_parameters(net, 1, 2, 1, 0, 10, 0, 1)
     stores = pd.concat([store(bus=2, unit=[name]) for name in "abc"])
-    inputs = case_of([50], plants(bus=1), batteries=stores, grid={"network": net, "ratings_mva": {"1-2": 60.0}}).inputs
+    inputs = case_of([50], plants(bus=1), batteries=stores, grid=weak_line()).inputs
     supply_mw, can_give_mw = np.array([[100.0, 0]] * 2), np.full((2, 3), 10.0)
     found = Network(inputs.system, inputs.stores.bus).dispatch(
         supply_mw, np.array([75.0, 45]), can_give_mw, can_give_mw
