@@ -9,7 +9,7 @@ from typing import Any
 
 from decomposition.deadlines import is_interrupted, is_past
 from decomposition.errors import ClusterError
-from decomposition.ray_worker import Heartbeat, packed, run_batch
+from decomposition.ray_worker import Failure, Heartbeat, packed, run_batch
 
 logger = logging.getLogger("gridcoord")
 
@@ -83,15 +83,12 @@ class RayTasks:
         return self._ray.wait(tasks, num_returns=len(tasks), timeout=0)[0] if tasks else []
 
     def reply(self, task: Any, losses: int) -> tuple[bytes, int, float, str] | None:
-        """None if it was lost with its worker or node, as it was so many times before."""
+        """The answers, their number, seconds and node. None if it was lost, as it was ``losses`` times before."""
         errors = self._ray.exceptions
         try:
-            return pickle.loads(self._ray.get(task))
-        except errors.RayTaskError as error:
-            if isinstance(error.cause, ImportError):
-                raise ClusterError(f"A node lacks what the driver has: {error.cause}. Install it there.") from error
-            # Callers see the error that the in-process pool would raise.
-            raise error.cause from error
+            reply = pickle.loads(self._ray.get(task))
+        except errors.RayTaskError as error:  # before the batch began, as where gridcoord itself is missing
+            reply = Failure(error.cause, error.traceback_str)
         except errors.RayError as error:
             lost = (errors.WorkerCrashedError, errors.NodeDiedError, errors.ObjectLostError, errors.OutOfMemoryError)
             if is_past(self._deadline):
@@ -106,6 +103,13 @@ class RayTasks:
             else:
                 logger.warning("A worker or its node was lost. Its work is redone.")
             return None
+        if not isinstance(reply, Failure):
+            return reply
+        on_worker = RuntimeError(f"On a worker:\n{reply.trace}")
+        if isinstance(reply.error, ImportError):
+            raise ClusterError(f"A node lacks what the driver has: {reply.error}. Install it there.") from on_worker
+        # Callers see the error that the in-process pool would raise.
+        raise reply.error from on_worker
 
     def _new_queue(self) -> None:
         """Ray queues tasks by their needs. Asking for one more byte leaves a queue that waits for a silent node."""

@@ -4,8 +4,10 @@ import pickle
 import secrets
 import threading
 import time
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from decomposition.deadlines import interrupted_if
@@ -49,13 +51,31 @@ def _store() -> Any:
     return internal_kv
 
 
-def run_batch(function: bytes, batch: bytes) -> bytes:
-    """The answers to the first items, their number, the seconds that they took, and the node.
+@dataclass(frozen=True)
+class Failure:
+    """A batch's error as its reply. Ray would print one that was raised in a batch that the driver no longer awaits."""
 
-    Ray passes bytes on as they are, which halves the driver's time for a call.
-    """
+    error: Exception
+    trace: str
+
+
+def run_batch(function: bytes, batch: bytes) -> bytes:
+    """Ray passes bytes on as they are, which halves the driver's time for a call."""
     import ray
 
+    try:
+        return packed((*_answer(function, batch), ray.get_runtime_context().get_node_id()[:8]))
+    except Exception as error:
+        trace = traceback.format_exc()
+        try:
+            pickle.loads(reply := ray.cloudpickle.dumps(Failure(error, trace)))
+        except Exception:
+            return pickle.dumps(Failure(RuntimeError(f"{type(error).__name__}: {error}"), trace))
+        return reply
+
+
+def _answer(function: bytes, batch: bytes) -> tuple[bytes, int, float]:
+    """The answers to the first items, their number, and the seconds that they took."""
     answers, (heartbeat, pickled_work) = [], pickle.loads(function)
     with ExitStack() as stack:
         stack.enter_context(heartbeat.beating())  # first, as unpickling may import for a long time
@@ -66,7 +86,7 @@ def run_batch(function: bytes, batch: bytes) -> bytes:
             answers.append(work(item))
             if (seconds := time.perf_counter() - started) > allowed_seconds:
                 break
-    return packed((packed(answers), len(answers), seconds, ray.get_runtime_context().get_node_id()[:8]))
+    return packed(answers), len(answers), seconds
 
 
 def packed(values: Sequence[object]) -> bytes:

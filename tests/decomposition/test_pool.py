@@ -1,9 +1,11 @@
+import gc
 import ipaddress
 import json
 import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 
 import psutil
@@ -35,6 +37,26 @@ def test_a_workers_error_reaches_the_caller_as_it_was_raised(ray_pool):
         with pytest.raises(InputError, match=r"^item [01] is bad$"):
             ray_pool.map(refuse, [0, 1])
     assert ray_pool.map(lambda item: -item, [1, 2]) == [-1, -2]
+
+
+def test_errors_of_batches_that_nobody_awaits_are_not_printed(ray_pool, monkeypatch):
+    printed = []
+    monkeypatch.setattr("ray._private.worker._unhandled_error_handler", printed.append)
+    with pytest.raises(ZeroDivisionError) as raised:
+        ray_pool.map(lambda item: time.sleep(item) or 1 / 0, [0, 0.2, 0.2])
+    assert "1 / 0" in str(raised.value.__cause__)
+    del raised  # its frames hold the other batches
+    gc.collect()
+    ray_pool.map(time.sleep, [0.4, 0.4])
+    assert printed == []
+
+
+def test_an_error_that_cannot_travel_keeps_its_name_and_text(ray_pool):
+    def refuse(_):
+        raise ValueError("held", threading.Lock())
+
+    with pytest.raises(RuntimeError, match=r"ValueError: \('held'"):
+        ray_pool.map(refuse, [0])
 
 
 def test_work_lost_with_a_worker_is_redone(ray_pool, tmp_path):
