@@ -63,11 +63,14 @@ def risk_sentence(row: pd.Series) -> str:
 
 
 def risk_checks(risks: pd.DataFrame, data: str) -> list[Check]:
-    """One for each limit. ``data`` says what it was measured on."""
+    """One for each limit. ``data`` says what it was measured on; a rate without an interval is from a formula."""
     checks = []
     for name, rows in risks.groupby("constraint", sort=False):
         whole, failing = rows[rows.part == ALL].iloc[0], rows[(rows.part != ALL) & ~rows.holds]
-        detail = f"Promised {percent(whole.promise)}; measured {risk_sentence(whole)} on {data}."
+        found = f"measured {risk_sentence(whole)} on {data}"
+        if whole.rate_low == whole.rate_high:
+            found = f"the assumed distribution gives {percent(whole.rate)}"
+        detail = f"Promised {percent(whole.promise)}; {found}."
         detail += " Those are too few to tell." * bool(whole.rate_high - whole.rate_low > TOO_WIDE)
         if len(failing):
             detail += (

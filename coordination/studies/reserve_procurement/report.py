@@ -43,7 +43,11 @@ def procurement_report(
         ]
         parts += [
             _day_ahead(intervals),
-            risk_part(tables["risks"], "The firm delivery is tested on other days than it was set on."),
+            risk_part(
+                tables["risks"],
+                "The firm delivery is tested on other days than it was set on. The need's risk is not measured: it "
+                "follows from its assumed normal error.",
+            ),
         ]
     if "commitments" in tables:
         answer.append(_real_time_answer(inputs, tables["commitments"]))
