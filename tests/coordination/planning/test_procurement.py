@@ -107,10 +107,8 @@ def test_the_purchase_equals_the_whole_problem_and_keeps_its_promises(tmp_path):
     assert (rows.bought_kw >= rows.required_kw - 1e-6).all()
     assert (rows.firm_kw < rows.bought_kw).all()
     page = (tmp_path / "out/report.html").read_text()
-    assert (page.count("Promised 5%; measured"), page.count("Promised 5%; the assumed distribution gives 5%.")) == (
-        5,
-        1,
-    )
+    assert page.count("Promised 5%; measured") == 5
+    assert page.count("Promised 5%; the assumed distribution gives 5%.") == 1
     assert (result.status, failed_checks(result)) == ("optimal", [])
 
 
