@@ -218,7 +218,7 @@ if __name__ == "__main__":
         "transmission_ratings.csv": transmission_ratings(folder),
         "feeder_ratings.csv": feeder_ratings(),
     }
-    for case in sorted(CASES.glob("tso-dso-*")):
+    for case in (CASES / f"tso-dso-{name}" for name in ("conflict", "load", "many", "surplus")):
         for name, table in tables.items():
             table.to_csv(case / name, index=False)
     tables["transmission_ratings.csv"].to_csv(CASES / "dr-pricing-118/transmission_ratings.csv", index=False)

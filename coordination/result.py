@@ -56,7 +56,8 @@ class Result:
     @property
     def verdict(self) -> str:
         """The status as people read it. Only an answer with a proven bound is called optimal."""
-        return "complete" if self.status == "optimal" and self.bound is None else self.status
+        usual = "complete" if self.status == "optimal" and self.bound is None else self.status
+        return self._findings.verdict or usual
 
     @property
     def summary(self) -> dict[str, Any]:

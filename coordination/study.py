@@ -77,9 +77,13 @@ class Export:
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:
-    """A study's checked answer. ``nets`` gives (file stem, pandapower JSON), one at a time."""
+    """A study's checked answer. ``nets`` gives (file stem, pandapower JSON), one at a time.
+
+    A ``verdict`` words the status for people, where the status alone would mislead.
+    """
 
     status: Status
+    verdict: str = ""
     report: Report
     objective: float | None = None
     bound: float | None = None

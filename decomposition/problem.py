@@ -115,6 +115,20 @@ class LinearProblem:
         lower[columns] = upper[columns] = values
         return replace(self, lower=lower, upper=upper)
 
+    def scaled(self, by_row: Floats, by_column: Floats, by_cost: float) -> Self:
+        """The same problem with each row, each variable and the objective multiplied by a positive factor."""
+        matrix = sparse.diags_array(by_row) @ self.matrix @ sparse.diags_array(1 / by_column)
+        return replace(
+            self,
+            cost=by_cost * self.cost / by_column,
+            offset=by_cost * self.offset,
+            matrix=sparse.csr_array(matrix),
+            row_lower=by_row * self.row_lower,
+            row_upper=by_row * self.row_upper,
+            lower=by_column * self.lower,
+            upper=by_column * self.upper,
+        )
+
     def with_columns(self, cost: Floats, lower: Floats, upper: Floats) -> Self:
         """With more continuous columns, which are in no row yet. Names are dropped."""
         matrix, width = self.matrix, self.column_count + len(cost)
@@ -169,7 +183,7 @@ class LinearProblem:
         )
 
 
-def side_by_side(problems: Sequence[LinearProblem]) -> LinearProblem:
+def side_by_side(problems: Sequence[LinearProblem], *, names: bool = True) -> LinearProblem:
     """One problem that holds these independent ones along its diagonal."""
 
     def joined(field: str) -> NDArray[np.generic]:
@@ -184,8 +198,8 @@ def side_by_side(problems: Sequence[LinearProblem]) -> LinearProblem:
         upper=joined("upper").astype(float),
         integer=joined("integer").astype(bool),
         offset=sum(problem.offset for problem in problems),
-        column_names=tuple(p.column_name(column) for p in problems for column in range(p.column_count)),
-        row_names=tuple(p.row_name(row) for p in problems for row in range(p.row_count)),
+        column_names=tuple(p.column_name(column) for p in problems if names for column in range(p.column_count)),
+        row_names=tuple(p.row_name(row) for p in problems if names for row in range(p.row_count)),
     )
 
 

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from decomposition.deadlines import is_past
-from decomposition.problem import Floats, Solution, Status
+from decomposition.problem import Floats, LinearProblem, Solution, Status
+
+ENTRIES_PER_UNIT_OF_WORK = 1000
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,25 @@ class Control:
                 self.on_iteration(replace(line, bound=line.bound / factor, objective=line.objective / factor))
 
         return replace(self, gap=factor * self.gap, on_iteration=on_iteration)
+
+
+@dataclass
+class Effort:
+    """The work that a proof may still take. Unlike a deadline, it ends every run at the same point."""
+
+    left: float = math.inf
+
+    @property
+    def is_spent(self) -> bool:
+        return self.left <= 0
+
+    def spend(self, work: float) -> None:
+        self.left -= work
+
+
+def work_of(problem: LinearProblem) -> float:
+    """Of one warm solve; a small LP counts about 1."""
+    return 1 + problem.matrix.nnz / ENTRIES_PER_UNIT_OF_WORK
 
 
 @dataclass

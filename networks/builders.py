@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from decomposition.problem import Floats, Ints
 from networks.costs import CostCurves
 from networks.grid import Grid
-from networks.linearization import LinearFlows, Voltages
+from networks.linearization import LinearFlows
 from networks.polygon import Polygons
 
 Term = Any  # a number or a linear Pyomo expression
@@ -41,12 +41,6 @@ def add_generators(block: pyo.Block, grid: Grid, curves: CostCurves) -> None:
     block.output = pyo.Constraint(indices, rule=output)
     running = _weighted_sum(curves.price_per_mwh.tolist(), list(block.segment_mw.values()))
     block.generation_cost = pyo.Expression(expr=running + float(curves.at_minimum.sum()))
-
-
-def add_trust_region(block: pyo.Block, grid: Grid, p_mw: Floats, radius_mw: float) -> None:
-    """Hold the generators near these outputs, but for those at the reference bus, which must keep the balance."""
-    for unit in np.flatnonzero(grid.generators.bus != grid.reference_bus).tolist():
-        block.p_mw[unit].bounds = (p_mw[unit] - radius_mw, p_mw[unit] + radius_mw)
 
 
 def generator_supply(block: pyo.Block, grid: Grid) -> tuple[list[Term], list[Term]]:
@@ -83,29 +77,16 @@ def add_power_balance(
     block.balance_q = balance(supply_q, lambda power: power.imag)
 
 
-def add_voltage_limits(
-    block: pyo.Block, grid: Grid, buses: Ints, allowance: Callable[[int], Term] | None = None
-) -> None:
-    """(1h), (2h) at these buses, each widened by ``allowance(bus)`` in squared per unit."""
-    allowed = allowance or (lambda _: 0.0)
+def add_voltage_limits(block: pyo.Block, grid: Grid, buses: Ints) -> None:
+    """(1h), (2h) at these buses."""
     low, high = buses[grid.min_vm_pu[buses] > 0], buses[np.isfinite(grid.max_vm_pu[buses])]
-    block.lowest_voltage = pyo.Constraint(
-        low.tolist(), rule=lambda _, bus: block.vs[bus] + allowed(bus) >= grid.min_vm_pu[bus] ** 2
-    )
-    block.highest_voltage = pyo.Constraint(
-        high.tolist(), rule=lambda _, bus: block.vs[bus] - allowed(bus) <= grid.max_vm_pu[bus] ** 2
-    )
+    block.lowest_voltage = pyo.Constraint(low.tolist(), rule=lambda _, bus: block.vs[bus] >= grid.min_vm_pu[bus] ** 2)
+    block.highest_voltage = pyo.Constraint(high.tolist(), rule=lambda _, bus: block.vs[bus] <= grid.max_vm_pu[bus] ** 2)
 
 
-def add_branch_limits(
-    block: pyo.Block,
-    grid: Grid,
-    flows: LinearFlows,
-    sides: Ints | None = None,
-    allowance: Callable[[int], Term] | None = None,
-) -> None:
-    """(1i), (1j), (2i), (2j): these rows of ``Polygons`` (default: all), widened by ``allowance(branch)`` MVA."""
-    polygons, ends = Polygons.of(grid, flows.vm_pu), grid.branches
+def add_branch_limits(block: pyo.Block, grid: Grid, flows: LinearFlows, sides: Polygons | None = None) -> None:
+    """(1i), (1j), (2i), (2j): the ratings as polygons, by default inside their circles."""
+    polygons, ends = sides or Polygons.of(grid, flows.vm_pu), grid.branches
 
     def limit(_: pyo.Block, side: int) -> Term:
         end, normal = polygons.end[side], polygons.normal[side]
@@ -118,30 +99,23 @@ def add_branch_limits(
             [by_near - float(polygons.by_vs[side]), by_far, by_angle, -by_angle],
             [block.vs[near], block.vs[far], block.angle[near], block.angle[far]],
         )
-        extra = allowance(int(end) % len(ends)) if allowance else 0.0
-        return (None, used - extra, float(polygons.constant[side]) - constant)
+        return (None, used, float(polygons.constant[side]) - constant)
 
-    block.branch_limit = pyo.Constraint(range(len(polygons.end)) if sides is None else sides.tolist(), rule=limit)
+    block.branch_limit = pyo.Constraint(range(len(polygons.end)), rule=limit)
 
 
-def add_angle_limits(block: pyo.Block, grid: Grid, allowance: Callable[[int], Term] | None = None) -> None:
-    """For each branch that has them, widened by ``allowance(branch)`` in radians."""
+def add_angle_limits(block: pyo.Block, grid: Grid) -> None:
+    """For each branch that has them."""
     ends, block.angle_limit = grid.branches, pyo.ConstraintList()
     for sign, limits in ((1.0, ends.max_angle_rad), (-1.0, ends.min_angle_rad)):
         for branch in np.flatnonzero(np.isfinite(limits)).tolist():
             difference = block.angle[int(ends.near[branch])] - block.angle[int(ends.far[branch])]
-            block.angle_limit.add(
-                sign * difference - (allowance(branch) if allowance else 0.0) <= sign * limits[branch]
-            )
+            block.angle_limit.add(sign * difference <= sign * limits[branch])
 
 
 def values_of(variables: pyo.Var) -> Floats:
     """A solved indexed variable as an array; 0 where no constraint used it."""
     return np.array([variable.value or 0.0 for variable in variables.values()], dtype=float)
-
-
-def voltages_of(block: pyo.Block) -> Voltages:
-    return Voltages(values_of(block.vs), values_of(block.angle))
 
 
 def _weighted_sum(weights: Sequence[float], variables: Sequence[Term]) -> Term:

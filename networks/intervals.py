@@ -41,10 +41,20 @@ def ramp_limits_mw(units: Generators, share: float | None) -> Floats:
 
 def ramp_links(units: Generators, intervals: int, ramp_mw: Floats) -> Links:
     """From each interval to the next; the first is free."""
-    limited = np.flatnonzero(np.isfinite(ramp_mw))
-    change = sparse.eye_array(intervals - 1, intervals, k=1) - sparse.eye_array(intervals - 1, intervals)
-    most = np.tile(ramp_mw[limited], intervals - 1)
-    return _links(units, limited, change, -most, most, "ramp limit", "MW")
+    names = [(units.names[unit], "ramp limit", "MW") for unit in np.flatnonzero(np.isfinite(ramp_mw))]
+    return Links(*ramp_rows(intervals, ramp_mw), names * (intervals - 1))
+
+
+def ramp_rows(
+    intervals: int, ramp_mw: Floats, before_mw: Floats | None = None
+) -> tuple[sparse.csr_array, Floats, Floats]:
+    """A matrix over the outputs, interval by interval, and its limits. ``before_mw`` also holds the first interval."""
+    limited, first = np.flatnonzero(np.isfinite(ramp_mw)), int(before_mw is None)
+    change = (sparse.eye_array(intervals, format="csr") - sparse.eye_array(intervals, k=-1, format="csr"))[first:]
+    most, start = np.tile(ramp_mw[limited], intervals - first), np.zeros((intervals - first) * len(limited))
+    if before_mw is not None:
+        start[: len(limited)] = before_mw[limited]
+    return _by_unit(change, len(ramp_mw), limited), start - most, start + most
 
 
 def energy_links(
@@ -54,14 +64,14 @@ def energy_links(
     given = sparse.csr_array(np.tri(intervals * bool(len(stores)), intervals) * hours)
     most = np.tile(stored_mwh, intervals)
     most[len(most) - len(stores) :] = 0.0
-    return _links(units, stores, given, -np.tile(room_mwh, intervals), most, "energy limit", "MWh")
+    names = [(units.names[unit], "energy limit", "MWh") for unit in stores] * given.shape[0]
+    return Links(_by_unit(given, len(units), stores), -np.tile(room_mwh, intervals), most, names)
 
 
-def _links(units: Generators, chosen: Ints, by_interval: Any, lower: Floats, upper: Floats, *words: str) -> Links:
-    matrix = sparse.kron(by_interval, sparse.eye_array(len(units), format="csr")[chosen], format="csr")
+def _by_unit(by_interval: sparse.csr_array, count: int, chosen: Ints) -> sparse.csr_array:
+    matrix = sparse.kron(by_interval, sparse.eye_array(count, format="csr")[chosen], format="csr")
     matrix.eliminate_zeros()
-    names = [(units.names[unit], words[0], words[1]) for unit in chosen] * by_interval.shape[0]
-    return Links(sparse.csr_array(matrix), lower, upper, names)
+    return sparse.csr_array(matrix)
 
 
 def as_islands(grids: Sequence[Grid]) -> Grid:

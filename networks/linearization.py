@@ -3,6 +3,7 @@
 Equation numbers are those of Bakhtiari, Hesamzadeh and Bunn, in Bakhtiari's thesis (Luleå, 2022), Paper F.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +18,11 @@ class Voltages:
 
     vs: Floats
     angle_rad: Floats
+
+    @staticmethod
+    def joined(parts: Sequence["Voltages"]) -> "Voltages":
+        """For their grids as islands of one."""
+        return Voltages(np.concatenate([own.vs for own in parts]), np.concatenate([own.angle_rad for own in parts]))
 
     @property
     def vm_pu(self) -> Floats:

@@ -108,21 +108,30 @@ def allowed_setpoints_pu(grid: Grid) -> Floats:
     return np.clip(setpoints_pu(grid), grid.min_vm_pu, grid.max_vm_pu)
 
 
+def regulated_buses(grid: Grid) -> Bools:
+    return np.isin(np.arange(grid.bus_count), grid.generators.bus[grid.generators.regulates])
+
+
+def reactive_range_mvar(grid: Grid) -> Floats:
+    """The least and the most that the units at each bus give. Those that do not regulate keep their set points."""
+    units = grid.generators
+    limits = np.where(units.regulates, [units.min_q_mvar, units.max_q_mvar], units.q_mvar)
+    return np.array([np.bincount(units.bus, limit, grid.bus_count) for limit in limits])
+
+
 def solve_within_reactive_limits(
-    grid: Grid, injection_mva: Complexes, vm_pu: Floats, start: PowerFlow | None = None
+    grid: Grid, injection_mva: Complexes, vm_pu: Floats, start: PowerFlow | None = None, tolerance_mvar: float = 1e-6
 ) -> PowerFlow:
     """Generators hold ``vm_pu``, or else their reactive limit. The injections leave out their reactive power."""
-    units, count = grid.generators, grid.bus_count
-    limits = np.where(units.regulates, [units.min_q_mvar, units.max_q_mvar], units.q_mvar)
-    least, most = (np.bincount(units.bus, limit, count) for limit in limits)
-    regulated = np.isin(np.arange(count), units.bus[units.regulates])
-    at_limit = np.zeros(count, dtype=int) if start is None or start.at_limit is None else start.at_limit
+    (least, most), regulated = reactive_range_mvar(grid), regulated_buses(grid)
+    at_limit = np.zeros(grid.bus_count, dtype=int) if start is None or start.at_limit is None else start.at_limit
     voltages = start.voltages if start else None
     for attempt in itertools.count():
         given = np.select([(at_limit > 0) | ~regulated, at_limit < 0], [most, least])
         flow = solve_power_flow(grid, injection_mva + 1j * given, regulated & (at_limit == 0), vm_pu, voltages)
         voltages, needed = flow.voltages, (flow.injection_mva - injection_mva).imag
-        reached = np.select([needed > most + 1e-6, needed < least - 1e-6], [1, -1]) * (flow.held & ~head_of(grid))
+        beyond = [needed > most + tolerance_mvar, needed < least - tolerance_mvar]
+        reached = np.select(beyond, [1, -1]) * (flow.held & ~head_of(grid))
         # A unit at its limit regulates again once its voltage passes the set point; later, that could cycle.
         released = (at_limit * (voltages.vm_pu - vm_pu) > 1e-9) & (attempt < MOST_RELEASES)
         if not reached.any() and not released.any():

@@ -1,11 +1,12 @@
 """A feeder's Taylor model with its voltages and flows eliminated: limits as rows over its inputs alone."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from decomposition.problem import Floats, Ints
 from networks.grid import Complexes, Grid
+from networks.limits import Limit
 from networks.linearization import Voltages, ac_flows_mva, taylor
 from networks.polygon import Polygons
 from networks.power_flow import PowerFlow, head_of, voltage_changes
@@ -13,15 +14,14 @@ from networks.power_flow import PowerFlow, head_of, voltage_changes
 
 @dataclass(frozen=True, eq=False)
 class LimitRows:
-    """``slope @ change <= room`` for each limit.
+    """``slope @ change <= room`` for each of the ``limits``; a rating has a row for each side of its polygons.
 
-    ``element`` numbers the buses' lower limits, then their upper limits, then the branches. ``per_excess`` is
-    how far a row's left side moves per unit of voltage or of loading.
+    ``per_excess`` is how far a row's left side moves per unit of voltage or of loading.
     """
 
     slope: Floats
     room: Floats
-    element: Ints
+    limits: list[Limit]
     per_excess: Floats
 
 
@@ -55,65 +55,45 @@ class Sensitivities:
         flows_mva = ac_flows_mva(self.grid, before) + change @ self.flows_mva
         return Voltages(before.vs + change @ self.vs, before.angle_rad), flows_mva
 
-    def limit_rows(self, margins: Floats | None = None) -> LimitRows:
-        """(1h) to (1j). The head's voltage is not the feeder's to keep, so it has no row."""
-        grid, state = self.grid if margins is None else tightened(self.grid, margins), self.around.voltages
-        buses = np.flatnonzero(~head_of(grid))
+    def limit_rows(self, change_range: tuple[Floats, Floats] | None = None) -> LimitRows:
+        """The voltage limits, then the ratings' polygons, less most sides that no change in the range could break.
+
+        The head's voltage is not the feeder's to keep, so it has no row.
+        """
+        grid, state = self.grid, self.around.voltages
+        buses, flows_mva = np.flatnonzero(~head_of(grid)), ac_flows_mva(grid, state)
         low, high = buses[grid.min_vm_pu[buses] > 0], buses[np.isfinite(grid.max_vm_pu[buses])]
-        polygons = Polygons.of(grid, state.vm_pu)
-        used = polygons.left_side(ac_flows_mva(grid, state), state.vs)
-        reach = polygons.constant + polygons.by_vs * state.vs[polygons.bus]
+        polygons = Polygons.around(grid, state.vm_pu, flows_mva)
+        if change_range is not None:
+            polygons = polygons.only(self._sides_within_reach(polygons, *change_range))
+        branches = polygons.end % len(grid.branches)
         return LimitRows(
             slope=np.hstack([-self.vs[:, low], self.vs[:, high], polygons.left_side(self.flows_mva, self.vs)]).T,
             room=np.concatenate(
                 [
                     state.vs[low] - grid.min_vm_pu[low] ** 2,
                     grid.max_vm_pu[high] ** 2 - state.vs[high],
-                    polygons.constant - used,
+                    polygons.constant - polygons.left_side(flows_mva, state.vs),
                 ]
             ),
-            element=np.concatenate(
-                [low, grid.bus_count + high, 2 * grid.bus_count + polygons.end % len(grid.branches)]
+            limits=[
+                *(Limit("lower_voltage", bus) for bus in low.tolist()),
+                *(Limit("upper_voltage", bus) for bus in high.tolist()),
+                *(Limit("rating", branch) for branch in branches.tolist()),
+            ],
+            per_excess=np.concatenate(
+                [
+                    2 * grid.min_vm_pu[low],
+                    2 * grid.max_vm_pu[high],
+                    polygons.constant + polygons.by_vs * state.vs[polygons.bus],
+                ]
             ),
-            per_excess=np.concatenate([2 * grid.min_vm_pu[low], 2 * grid.max_vm_pu[high], reach]),
         )
 
-
-def excesses(grid: Grid, vm_pu: Floats, loading: Floats, *, except_head: bool = False) -> Floats:
-    """By how much each limit is exceeded, in the order of ``LimitRows.element``; negative where it holds."""
-    by_bus = np.where(head_of(grid) & except_head, -1.0, [grid.min_vm_pu - vm_pu, vm_pu - grid.max_vm_pu])
-    return np.maximum(np.append(by_bus, loading - 1.0), -1.0)
-
-
-def angle_usage(grid: Grid, voltages: Voltages) -> Floats:
-    """By branch, on the scale of a loading: 1 at a limit on its angle."""
-    ends = grid.branches
-    difference = (voltages.angle_rad[ends.near] - voltages.angle_rad[ends.far])[: len(ends)]
-    return 1 + np.maximum(ends.min_angle_rad - difference, difference - ends.max_angle_rad) / _angle_scale(grid)
-
-
-def _angle_scale(grid: Grid) -> Floats:
-    limits = np.abs([grid.branches.min_angle_rad, grid.branches.max_angle_rad])
-    return np.where(np.isfinite(limits), limits, 0.0).max(axis=0).clip(min=0.01)
-
-
-def tightened(grid: Grid, margins: Floats) -> Grid:
-    """The grid with its limits narrowed, in per unit of voltage or of loading, in the order of ``excesses``."""
-    low, high, branch = np.split(margins, [grid.bus_count, 2 * grid.bus_count])
-    ends, turn = grid.branches, branch * _angle_scale(grid)
-    branches = replace(
-        ends,
-        rating_mva=ends.rating_mva / np.tile(1 + branch, 2),
-        min_angle_rad=ends.min_angle_rad + turn,
-        max_angle_rad=ends.max_angle_rad - turn,
-    )
-    return replace(grid, min_vm_pu=grid.min_vm_pu + low, max_vm_pu=grid.max_vm_pu - high, branches=branches)
-
-
-def describe_limit(grid: Grid, element: int) -> str:
-    if element >= 2 * grid.bus_count:
-        ends, branch = grid.branches, element - 2 * grid.bus_count
-        turns = np.isfinite([ends.min_angle_rad[branch], ends.max_angle_rad[branch]]).any()
-        return f"the rating{' or angle limit' * bool(turns)} of {ends.names[branch]}"
-    side = "lower" if element < grid.bus_count else "upper"
-    return f"the {side} voltage limit of bus {grid.bus_names[element % grid.bus_count]}"
+    def _sides_within_reach(self, polygons: Polygons, least: Floats, most: Floats) -> Ints:
+        """By a box around each flow and voltage, which is far cheaper than the sides' own rows."""
+        (voltages, flows_mva), radius = self.predict((least + most) / 2), (most - least) / 2
+        p_mw, q_mvar, vs = (radius @ np.abs(slope) for slope in (self.flows_mva.real, self.flows_mva.imag, self.vs))
+        reach = np.abs(polygons.normal.real) * p_mw[polygons.end] + np.abs(polygons.normal.imag) * q_mvar[polygons.end]
+        reach += polygons.by_vs * vs[polygons.bus]
+        return np.flatnonzero(polygons.left_side(flows_mva, voltages.vs) + reach > polygons.constant)

@@ -15,6 +15,8 @@ from coordination import load_case, run
 from decomposition.checkpoint.journal import Journal
 
 RECORDS = 111
+# The stored answer leaves up to 0.9% of each rating unused, and line 108-109 binds. Using all of it saves this much.
+SAVED_BY_FULL_RATINGS = 16.95
 
 
 @pytest.fixture
@@ -26,9 +28,13 @@ def summary_in(stored):
     return json.loads((stored / "result/summary.json").read_text())
 
 
+def stored_objective(stored):
+    return pytest.approx(summary_in(stored)["objective"] - SAVED_BY_FULL_RATINGS, abs=0.2)
+
+
 def test_the_case_gives_its_stored_answer_with_every_stored_key_and_column(stored):
     result, summary = run(load_case(stored / "case"), workers=0), summary_in(stored)
-    assert (result.status, result.objective) == (summary["status"], pytest.approx(summary["objective"], abs=0.2))
+    assert (result.status, result.objective) == (summary["status"], stored_objective(stored))
     assert set(summary) <= set(result.summary)
     assert set(summary["metrics"]) <= set(result.metrics)
     for path in (stored / "result").glob("*.csv"):
@@ -37,7 +43,7 @@ def test_the_case_gives_its_stored_answer_with_every_stored_key_and_column(store
 
 def test_the_result_folder_runs_again_and_is_known_as_an_earlier_output(stored):
     result = run(load_case(stored / "result"), workers=0)
-    assert result.objective == pytest.approx(summary_in(stored)["objective"], abs=0.2)
+    assert result.objective == stored_objective(stored)
     assert result.save(stored / "result").exists()
 
 
@@ -45,4 +51,5 @@ def test_the_checkpoint_opens_whole_and_resumes(stored):
     with closing(Journal(stored / "checkpoint/gridcoord-answers.bin")) as journal:
         assert (len(journal.earlier_keys()), journal.lost_bytes) == (RECORDS, 0)
     result = run(load_case(stored / "case"), workers=0, checkpoint=stored / "checkpoint", resume=True)
-    assert result.objective == pytest.approx(summary_in(stored)["objective"], abs=0.2)
+    assert result.objective == stored_objective(stored)
+    assert result.tasks_resumed > 0

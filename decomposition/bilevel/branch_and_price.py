@@ -15,15 +15,17 @@ from decomposition.bilevel.pricing import PricingTask, inspect_mix, price_block,
 from decomposition.bilevel.problem import BilevelProblem, BlockProblem
 from decomposition.bilevel.search import Region
 from decomposition.bilevel.tightening import narrowed_by_master
+from decomposition.errors import SolverError
 from decomposition.highs import solve_linear
 from decomposition.pool import LocalPool, Pool
 from decomposition.problem import Floats, Ints, Solution
-from decomposition.progress import UNBOUNDED, Bounds, Control
+from decomposition.progress import UNBOUNDED, Bounds, Control, Effort, work_of
 
 NODES_PER_DIVE = 25
 FEWEST_CONFLICTS_TO_TIGHTEN = 4  # fewer are settled sooner by branching
 MANY_CONFLICTS = 30  # with as many, the proof takes far longer than the first solution
 TIGHTEN_AGAIN_AT = 0.6  # of the gap at the last tightening
+SHARES_PER_TASK = 4  # one pricing task may take so many times its block's share of the effort that is left
 
 
 def solve_blocks(
@@ -33,17 +35,21 @@ def solve_blocks(
     warm: WarmStart | None = None,
     *,
     draft: bool = False,
+    effort: Effort | None = None,
 ) -> Solution:
     """Solve a bilevel problem in blocks to the control's absolute gap. The master must be continuous.
 
-    A ``draft`` is stopped at the first solution if the proof would take long.
+    A ``draft`` is stopped at the first solution if the proof would take long, and any solve once the ``effort`` is
+    spent. A node whose LP fails keeps its bound, so the error is raised only if no solution was found.
     """
     if not problem.blocks:
         return solve_linear(problem.master, control)
     warm = warm or WarmStart()
-    algorithm = _BranchAndPrice(problem, pool or LocalPool(), control or Control(), warm)
+    algorithm = _BranchAndPrice(problem, pool or LocalPool(), control or Control(), warm, effort or Effort())
     solution = algorithm.run(draft)
     warm.known = algorithm.knowledge()
+    if algorithm.failure is not None and solution.status == "stopped" and solution.x is None:
+        raise algorithm.failure
     if solution.status == "unbounded":
         # The master's cost has no floor, which matters only if the blocks can meet its rows at all.
         free = replace(problem.master, cost=np.zeros(problem.master.column_count))
@@ -54,8 +60,8 @@ def solve_blocks(
 
 
 class _BranchAndPrice:
-    def __init__(self, problem: BlockProblem, pool: Pool, control: Control, warm: WarmStart) -> None:
-        self.problem, self.pool, self.bounds = problem, pool, Bounds(control)
+    def __init__(self, problem: BlockProblem, pool: Pool, control: Control, warm: WarmStart, effort: Effort) -> None:
+        self.problem, self.pool, self.bounds, self.effort = problem, pool, Bounds(control), effort
         self.tolerance = control.gap / 10
         self.rows = np.concatenate([block.master_rows for block in problem.blocks])
         self.starts = np.cumsum([0, *(len(block.master_rows) for block in problem.blocks)])
@@ -77,11 +83,16 @@ class _BranchAndPrice:
         self.last_tightened: Node | None = None
         self.best_regions: dict[int, Region] = {}
         self.unbounded = False
+        self.failure: SolverError | None = None
+
+    @property
+    def halted(self) -> bool:
+        return self.bounds.control.expired or self.effort.is_spent
 
     def run(self, draft: bool = False) -> Solution:
         bounds, order = self.bounds, itertools.count(1)
         for visited in itertools.count():
-            if not self.open or self.open[0][0] >= bounds.cutoff or bounds.closed or bounds.control.expired:
+            if not self.open or self.open[0][0] >= bounds.cutoff or bounds.closed or self.halted:
                 break
             node = heapq.heappop(self.open)[2]
             self.solve_node(node, node)
@@ -105,7 +116,7 @@ class _BranchAndPrice:
     def prove_by_periods(self) -> None:
         """Solve each period with the links at the best solution's prices, for as long as that finds a better one."""
         bounds, before = self.bounds, math.inf
-        while bounds.objective < before - self.tolerance and not bounds.closed and not bounds.control.expired:
+        while bounds.objective < before - self.tolerance and not bounds.closed and not self.halted:
             before, regions = bounds.objective, self.solve_periods()
             if not bounds.closed and (joined := self.root.child(regions)) is not None:
                 self.solve_node(joined, self.root)
@@ -123,7 +134,9 @@ class _BranchAndPrice:
 
         periods, allowed = priced_periods(self.problem, bounds.prices), bounds.objective - bounds.cutoff
         control = Control(gap=allowed / 2 / len(periods), deadline=bounds.control.deadline, on_iteration=log_their_sum)
-        solvers = [_BranchAndPrice(period.problem, self.pool, control, WarmStart(known)) for period in periods]
+        solvers = [
+            _BranchAndPrice(period.problem, self.pool, control, WarmStart(known), self.effort) for period in periods
+        ]
         for period, own in zip(periods, solvers, strict=True):
             own.bounds.offer(period.problem.objective(best := bounds.x[period.columns]), best)
             own.best_regions = {k: regions[index] for k, index in enumerate(period.blocks) if index in regions}
@@ -142,7 +155,7 @@ class _BranchAndPrice:
 
     def children(self, node: Node) -> list[Node | None]:
         gap = self.bounds.objective - node.bound
-        worthwhile = len(node.conflicts) >= FEWEST_CONFLICTS_TO_TIGHTEN and not self.bounds.control.expired
+        worthwhile = len(node.conflicts) >= FEWEST_CONFLICTS_TO_TIGHTEN and not self.halted
         if worthwhile and gap < TIGHTEN_AGAIN_AT * node.gap_when_tightened:
             self.last_tightened = self.tightened(node)
             return [self.last_tightened]
@@ -151,6 +164,12 @@ class _BranchAndPrice:
 
     def solve_node(self, node: Node, covering: Node) -> None:
         """Raise the node's bound as far as prices can, then record its solution or its conflicts."""
+        try:
+            self.generate_columns(node, covering)
+        except SolverError as error:
+            self.failure, node.conflicts = error, {}
+
+    def generate_columns(self, node: Node, covering: Node) -> None:
         master = self.master
         master.restrict(node.regions)
         master.reset_price_limit(node.priced_at)
@@ -158,9 +177,10 @@ class _BranchAndPrice:
         empty = np.array([index for index in candidates if not master.has_response(index)], dtype=int)
         self.price(node, empty, node.priced_at.copy(), np.full(len(self.blocks), np.inf))
         if not all(master.has_response(index) for index in empty):
-            node.bound = node.bound if self.bounds.control.expired else math.inf
+            node.bound = math.inf if np.isposinf(node.floors).any() else node.bound
             return
-        while not self.bounds.control.expired:
+        while not self.halted:
+            self.effort.spend(work_of(self.problem.master))
             status = master.solve()
             if status == "unbounded" and master.raise_price_limit():
                 continue
@@ -175,7 +195,7 @@ class _BranchAndPrice:
                 self.inspect(node)
                 return
             if converged and not master.raise_price_limit():
-                node.bound = math.inf
+                node.bound = math.inf if node.is_priced_in_full and not self.halted else node.bound
                 return
 
     def price_round(self, node: Node) -> bool:
@@ -206,6 +226,8 @@ class _BranchAndPrice:
             )
             node.priced_at[self.exchange_of(index)] = task.prices
             node.narrowed.pop(index, None)
+            node.is_priced_in_full &= answer.complete
+            self.effort.spend(answer.work)
             responses += [(index, response) for response in answer.responses]
         return self.master.add(responses)
 
@@ -287,6 +309,7 @@ class _BranchAndPrice:
                 to_beat=float(to_beat[index]),
                 tolerance=self.tolerance / (4 * len(self.blocks)),
                 deadline=self.bounds.control.deadline,
+                most_work=self.effort.left * min(SHARES_PER_TASK / len(indices), 1.0),
             )
             for index in indices.tolist()
         ]

@@ -39,6 +39,7 @@ class Node:
     narrowed: dict[int, Region] = field(default_factory=dict)
     bound: float = -math.inf
     gap_when_tightened: float = math.inf
+    is_priced_in_full: bool = True
     duals: Duals | None = None
     conflicts: dict[int, Conflict] = field(default_factory=dict)
 

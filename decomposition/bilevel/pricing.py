@@ -1,5 +1,6 @@
 """The workers' jobs on one block: its best response to the master's prices, and how far it can stray from that."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from decomposition.bilevel.master import Mix
 from decomposition.bilevel.problem import BilevelProblem, Block
 from decomposition.bilevel.search import Frontier, Region, Response, Search, lowest_bound
 from decomposition.deadlines import is_past
+from decomposition.errors import SolverError
 from decomposition.problem import Floats, Ints, LinearProblem
 from decomposition.progress import Bounds, Control
 from decomposition.sealed import Sealed
@@ -71,6 +73,7 @@ class PricingTask:
     to_beat: float
     tolerance: float
     deadline: float
+    most_work: float
 
     def start(self) -> tuple[Search, Frontier]:
         block = self.block.value
@@ -83,26 +86,32 @@ class PricingTask:
 
 @dataclass(frozen=True, eq=False)
 class PricingAnswer:
+    """It is not ``complete`` if an LP failed or the work ran out, and a cheaper response may then exist."""
+
     responses: list[Response]
     floor: float
     frontier: Sealed[Frontier]
     learned: Sealed[Learned]
+    work: float
+    complete: bool
 
 
 def price_block(task: PricingTask) -> PricingAnswer:
     """The responses met on the way to the cheapest, and a proven floor under all."""
     search, frontier = task.start()
-    frontier = search.run(frontier, Bounds(Control(gap=task.tolerance, deadline=task.deadline), objective=task.to_beat))
-    return PricingAnswer(search.found, lowest_bound(frontier), Sealed(frontier), Sealed(search.follower.learned))
+    bounds = Bounds(Control(gap=task.tolerance, deadline=task.deadline), objective=task.to_beat)
+    frontier = search.run(frontier, bounds, task.most_work)
+    floor, learned = lowest_bound(frontier), Sealed(search.follower.learned)
+    return PricingAnswer(search.found, floor, Sealed(frontier), learned, search.work, floor >= bounds.cutoff)
 
 
 def range_of_block(task: PricingTask) -> tuple[Sealed[Frontier], Floats, Floats] | None:
     """The regions that hold such responses, and the least and the most of each exchange; None if there are none."""
     search, frontier = task.start()
-    if is_past(task.deadline):
-        unlimited = np.full(len(task.prices), np.inf)
-        return Sealed(frontier), -unlimited, unlimited
-    frontier, least, most = search.ranges(frontier, task.block.value.exchange, task.to_beat)
+    least, most = np.full((2, len(task.prices)), np.inf) * np.array([[-1], [1]])
+    if not is_past(task.deadline):
+        with suppress(SolverError):
+            frontier, least, most = search.ranges(frontier, task.block.value.exchange, task.to_beat)
     return (Sealed(frontier), least, most) if frontier else None
 
 

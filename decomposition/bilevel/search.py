@@ -12,9 +12,10 @@ from scipy import sparse
 
 from decomposition.bilevel.follower import TIGHT, Follower, Sides, mask_of, members
 from decomposition.bilevel.problem import BilevelProblem
+from decomposition.errors import SolverError
 from decomposition.highs import Solver, solve_linear
 from decomposition.problem import Floats, Ints, LinearProblem, Solution, Status
-from decomposition.progress import UNBOUNDED, Bounds, Control
+from decomposition.progress import UNBOUNDED, Bounds, Control, work_of
 
 NODES_PER_LOG_LINE = 200
 
@@ -63,13 +64,18 @@ class UnboundedError(Exception):
 
 
 class Search:
-    """The search on one problem. It can go on from an earlier frontier, under a new objective."""
+    """The search on one problem. It can go on from an earlier frontier, under a new objective.
+
+    A region whose LP fails keeps its parent's bound, and ``failure`` is the last such error.
+    """
 
     def __init__(self, problem: BilevelProblem, follower: Follower, *, presolve: bool = False) -> None:
         self.linear = problem.linear
         self.follower = follower
         self.found: list[Response] = []
         self.problem = problem
+        self.work = 0.0
+        self.failure: SolverError | None = None
         self._presolve = "on" if presolve else "off"
         linear = self.linear
         self._lower = np.append(linear.row_lower, np.where(linear.integer, np.ceil(linear.lower), linear.lower))
@@ -82,7 +88,7 @@ class Search:
         self._cost = cost
         self._solver.set_costs(self._columns, cost)
 
-    def run(self, frontier: Iterable[tuple[float, Region]], bounds: Bounds) -> Frontier:
+    def run(self, frontier: Iterable[tuple[float, Region]], bounds: Bounds, most_work: float = math.inf) -> Frontier:
         """Refine the frontier, lowest bound first, until none of it can beat the best response."""
         # Ties go to the newest region, whose LP is closest to the last one solved.
         heap = [(bound, -age, region) for age, (bound, region) in enumerate(frontier)]
@@ -91,8 +97,14 @@ class Search:
         settled: Frontier = []
         plunge: list[tuple[float, int, Region]] = []
         while (plunge or (heap and heap[0][0] < bounds.cutoff)) and not bounds.control.expired:
-            region = (plunge.pop() if plunge else heapq.heappop(heap))[2]
-            bound, region, children = self._visit(region, bounds)
+            if self.work >= most_work:
+                break
+            bound, _, region = plunge.pop() if plunge else heapq.heappop(heap)
+            self.work += work_of(self.linear)
+            try:
+                bound, region, children = self._visit(region, bounds)
+            except SolverError as error:
+                self.failure, children = error, None
             if children is None:
                 settled.append((bound, region))
             for child in reversed(children or ()):
@@ -266,5 +278,7 @@ def solve_whole(problem: BilevelProblem, control: Control | None = None, *, pres
         search.run(EVERYWHERE, bounds)
     except UnboundedError:
         return UNBOUNDED
+    if search.failure is not None and bounds.x is None:
+        raise search.failure
     bounds.log()
     return bounds.solution()

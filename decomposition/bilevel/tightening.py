@@ -7,11 +7,13 @@ blocks' convex hulls then shrink all at once, where branching would have to try 
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
+from decomposition.errors import SolverError
 from decomposition.highs import Solver
 from decomposition.pool import Pool
 from decomposition.problem import Floats, Ints, LinearProblem
@@ -76,9 +78,10 @@ def _column_ranges(task: tuple[Sealed[LinearProblem], Ints, Control]) -> Floats:
             if reached[end, place] or control.expired:
                 continue
             solver.set_costs(columns, sign * (np.arange(len(columns)) == place))
-            if solver.solve() == "optimal":
-                values = solver.x[columns]
-                ranges[end, place] = values[place]
-                # A column seen at the end of its range cannot be narrowed there, and needs no LP.
-                reached |= np.abs(values - ranges) <= SAFETY
+            with suppress(SolverError):  # the range then stays as it is
+                if solver.solve() == "optimal":
+                    values = solver.x[columns]
+                    ranges[end, place] = values[place]
+                    # A column seen at the end of its range cannot be narrowed there, and needs no LP.
+                    reached |= np.abs(values - ranges) <= SAFETY
     return ranges

@@ -6,16 +6,16 @@ The problem is not convex. What is found is a local optimum, or a local minimum 
 import math
 import time
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from decomposition.problem import Floats
+from decomposition.problem import Bools, Floats
 from decomposition.progress import Control, Iteration
 from networks.grid import Complexes
 from networks.linearization import Voltages, ac_flows_mva
 from networks.opf.dispatch import Dispatch, Outcome
-from networks.opf.misses import find_conflicts, misses, weighted_sum
+from networks.opf.misses import Conflict, find_conflicts, misses, weighted_sum
 from networks.opf.model import OpfModel
 from networks.opf.step import Step, StepRequest, take_step
 from networks.power_flow import allowed_mva, idle_voltages
@@ -36,14 +36,15 @@ def solve_ac_opf(
     """The best of so many starts: first flat, then from seeded voltages and prices."""
     control, found = control or Control(), []
     for start in range(starts):
-        found.append(_Search(model, _start(model, start), control).run(most_iterations))
+        found.append(AcSearch(model, cold_start(model, start), control).run(most_iterations).dispatch())
         if control.expired:
             break
     best = min(found, key=lambda one: (not one.feasible, one.status == "stopped", one.cost_per_h * one.feasible))
     return replace(best, iterations=sum(one.iterations for one in found))
 
 
-def _start(model: OpfModel, number: int) -> StepRequest:
+def cold_start(model: OpfModel, number: int = 0) -> StepRequest:
+    """Flat for the number 0, and seeded for the others."""
     grid, rng, nothing = model.grid, np.random.default_rng(number), np.empty(0, dtype=np.int64)
     flat, price = idle_voltages(grid, 1.0), 1.0 + 0j
     if number:
@@ -58,23 +59,77 @@ def _start(model: OpfModel, number: int) -> StepRequest:
     )
 
 
+@dataclass(frozen=True, eq=False)
+class AcPoint:
+    """Where a search stands. Unless it was stopped, ``step`` is the one that led there."""
+
+    model: OpfModel
+    x: Floats
+    status: Outcome
+    iterations: int
+    step: Step | None = None
+
+    @cached_property
+    def flows_mva(self) -> Complexes:
+        return ac_flows_mva(self.model.grid, self.model.voltages(self.x))
+
+    @cached_property
+    def missed(self) -> dict[str, Floats]:
+        return misses(self.model, self.x, self.flows_mva)
+
+    @property
+    def feasible(self) -> bool:
+        return _holds(self.missed)
+
+    @property
+    def missed_in_all(self) -> float:
+        return weighted_sum(self.model, self.missed)
+
+    @property
+    def conflicts(self) -> list[Conflict]:
+        if (step := self.step) is None or self.status != "infeasible":
+            return []
+        duals = step.solution.row_duals, step.solution.column_duals, step.rating_duals
+        return find_conflicts(self.model, self.missed, step.rows, *duals)
+
+    def dispatch(self) -> Dispatch:
+        step = self.step if self.status == "optimal" else None
+        return Dispatch.at(
+            self.model,
+            self.x,
+            self.flows_mva,
+            status=self.status,
+            feasible=self.feasible,
+            iterations=self.iterations,
+            prices=None if step is None else step.rows.prices(step.solution.row_duals) / step.cost_weight,
+            rating_duals=None if step is None else step.rating_duals / step.cost_weight,
+            conflicts=self.conflicts,
+        )
+
+
 @dataclass
-class _Search:
+class AcSearch:
     """``request`` is the whole state. While no step can keep the limits, they give way at a rising price."""
 
     model: OpfModel
     request: StepRequest
     control: Control
     cost_weight: float = 1.0
+    iteration: int = 0
     best_x: Floats | None = None
     last_move: Floats | None = None
     last_missed: float = math.inf
     started: float = field(default_factory=time.perf_counter)
 
-    def run(self, most_iterations: int) -> Dispatch:
-        model, iteration = self.model, 0
-        while iteration < most_iterations and not self.control.expired and self.request.radius >= SMALLEST_RADIUS:
-            iteration += 1
+    @property
+    def can_go_on(self) -> bool:
+        return not self.control.expired and self.request.radius >= SMALLEST_RADIUS
+
+    def run(self, most_iterations: int) -> AcPoint:
+        """Until so many iterations are done in all. A search that was stopped can be run further."""
+        model = self.model
+        while self.iteration < most_iterations and self.can_go_on:
+            self.iteration = iteration = self.iteration + 1
             if (step := self.next_step()) is None:
                 self.request = replace(self.request, radius=self.request.radius / 4)
                 continue
@@ -83,17 +138,11 @@ class _Search:
             missed = misses(model, x, flows_mva)
             self.log(iteration, x, _holds(missed))
             if _holds(missed) and self.has_settled(step, x):
-                prices, duals = step.rows.prices(step.solution.row_duals), step.rating_duals
-                return self.result(
-                    x, "optimal", iteration, prices=prices / step.cost_weight, rating_duals=duals / step.cost_weight
-                )
+                return AcPoint(model, x, "optimal", iteration, step)
             if self.best_x is None and self.is_stuck(step, weighted_sum(model, missed)):
-                found = step.solution.row_duals, step.solution.column_duals, step.rating_duals
-                return self.result(
-                    x, "infeasible", iteration, conflicts=find_conflicts(model, missed, step.rows, *found)
-                )
+                return AcPoint(model, x, "infeasible", iteration, step)
             self.move(step, x, flows_mva, weighted_sum(model, missed), patient=iteration < PATIENT_ITERATIONS)
-        return self.result(self.request.x if self.best_x is None else self.best_x, "stopped", iteration)
+        return AcPoint(model, self.request.x if self.best_x is None else self.best_x, "stopped", self.iteration)
 
     def next_step(self) -> Step | None:
         """With the limits held if they can be. None if the solver fails either way."""
@@ -121,7 +170,7 @@ class _Search:
         return step.cost_weight <= self.least_weight and step.missed > MISS_TOLERANCE and settled
 
     def move(self, step: Step, x: Floats, flows_mva: Complexes, missed: float, *, patient: bool) -> None:
-        model, request, ends = self.model, self.request, self.model.grid.branches
+        model, request = self.model, self.request
         move = np.append(step.change[model.vs], model.differences(step.change))
         size, radius, weight = float(np.abs(move).max()), request.radius, request.cost_weight
         if self.last_move is not None:
@@ -142,9 +191,7 @@ class _Search:
             self.cost_weight = float(
                 np.clip(0.5 / np.abs(step.end_prices).max(initial=0.5), self.least_weight, self.cost_weight)
             )
-        differences, self.last_missed = model.differences(x), missed
-        near_limit = np.minimum(differences - ends.min_angle_rad, ends.max_angle_rad - differences) < WATCHED_ANGLE_RAD
-        loaded = np.abs(flows_mva) > WATCHED_LOADING * allowed_mva(model.grid, model.voltages(x))
+        (loaded, near_limit), self.last_missed = near_their_limits(model, x, flows_mva), missed
         self.last_move, self.request = (
             move,
             StepRequest(
@@ -165,10 +212,14 @@ class _Search:
             best = math.inf if self.best_x is None else self.model.base_cost * objective(self.best_x)
             self.control.on_iteration(Iteration(iteration, time.perf_counter() - self.started, -math.inf, best))
 
-    def result(self, x: Floats, status: Outcome, iterations: int, **known: Any) -> Dispatch:
-        flows_mva = ac_flows_mva(self.model.grid, self.model.voltages(x))
-        feasible = _holds(misses(self.model, x, flows_mva))
-        return Dispatch.at(self.model, x, flows_mva, status=status, feasible=feasible, iterations=iterations, **known)
+
+def near_their_limits(model: OpfModel, x: Floats, flows_mva: Complexes) -> tuple[Bools, Bools]:
+    """The ends near their ratings, and the branches near a limit on their angle."""
+    ends, differences = model.grid.branches, model.differences(x)
+    room_rad = np.minimum(differences - ends.min_angle_rad, ends.max_angle_rad - differences)
+    return np.abs(flows_mva) > WATCHED_LOADING * allowed_mva(
+        model.grid, model.voltages(x)
+    ), room_rad < WATCHED_ANGLE_RAD
 
 
 def _holds(missed: dict[str, Floats]) -> bool:

@@ -92,12 +92,14 @@ def rating_sides(model: OpfModel, flows: LinearFlows) -> Polygons:
     )
 
 
-def linear_rows(model: OpfModel, flows: LinearFlows, polygons: Polygons, sides: Ints) -> Rows:
-    branches = model.grid.branches
+def linear_rows(model: OpfModel, flows: LinearFlows, polygons: Polygons, sides: Ints, x: Floats | None = None) -> Rows:
+    """With these sides of the ratings. The variables are a step from ``x``, by default from zero."""
+    branches, x = model.grid.branches, np.zeros(model.size) if x is None else x
     limited = np.flatnonzero(np.isfinite(branches.min_angle_rad) | np.isfinite(branches.max_angle_rad))
-    rows = model.rows(flows, np.zeros(model.size), limited)
+    rows = model.rows(flows, x, limited)
     ends, normal = polygons.end[sides], polygons.normal[sides] / model.base_mva
-    most = polygons.constant[sides] / model.base_mva - (normal * flows.constant[ends]).real
+    room = (polygons.constant + polygons.by_vs * x[model.vs[polygons.bus]])[sides] / model.base_mva
+    most = room - (normal * flows.at(model.grid, model.voltages(x))[ends]).real
     by_vs = (model.vs[polygons.bus[sides]], -polygons.by_vs[sides] / model.base_mva)
     rows.add("rating", ends, most - np.inf, most, by_vs, *model.flow_terms(flows, ends, normal))
     return rows

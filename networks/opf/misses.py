@@ -47,6 +47,7 @@ def misses(model: OpfModel, x: Floats, flows_mva: Complexes) -> dict[str, Floats
         "angle": differences - np.clip(differences, ends.min_angle_rad, ends.max_angle_rad),
         "rating": np.maximum(np.abs(flows_mva) - allowed_mva(grid, voltages), 0.0) / model.base_mva,
         "link": -np.clip(0.0, *model.link_room(x)),
+        "soft_extension": -np.clip(0.0, *model.extension_room(x)),
     }
 
 
@@ -63,7 +64,8 @@ def find_conflicts(
     rating_duals: Floats,
 ) -> list[Conflict]:
     """From the solution that misses the limits by least: those that it misses, worst first, then the others."""
-    duals = {"rating": -rating_duals}
+    # Only an extension's owner knows what its rows stand for.
+    duals, missed = {"rating": -rating_duals}, {kind: own for kind, own in missed.items() if kind != "soft_extension"}
     for kind in set(missed).intersection(rows.places) - {"rating"}:
         duals[kind] = np.bincount(rows.elements[kind], row_duals[rows.places[kind]], len(missed[kind])).astype(float)
     ranked: list[tuple[float, float, Conflict]] = []

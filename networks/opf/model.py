@@ -17,6 +17,7 @@ from networks.grid import Complexes, Grid
 from networks.intervals import Links
 from networks.linearization import LinearFlows, Voltages
 from networks.net_tables import NO_LIMIT_MVA
+from networks.opf.extension import Extension
 
 # What a unit may give at first, whatever its limits, as a multiple of all the power that the network names.
 FAR_BEYOND = 100.0
@@ -29,6 +30,7 @@ MISS_WEIGHTS = {
     "angle": 50.0,
     "rating": 1.0,
     "link": 40.0,
+    "soft_extension": 2.0,
 }
 
 
@@ -78,20 +80,28 @@ class Rows:
 
 
 class OpfModel:
-    """Columns: ``vs`` and ``angle`` by bus, ``p`` and ``q`` by unit, and the piecewise costs.
+    """Columns: ``vs`` and ``angle`` by bus, ``p`` and ``q`` by unit, the piecewise costs, the extension's.
 
     Without ``reactive``, voltages are 1 and reactive power is left out. A ``widening`` lets units give more.
     """
 
-    def __init__(self, grid: Grid, links: Links | None = None, *, reactive: bool = True, widening: float = 1.0) -> None:
-        self.grid, self.links, self.reactive = grid, links, reactive
+    def __init__(
+        self,
+        grid: Grid,
+        links: Links | None = None,
+        *,
+        reactive: bool = True,
+        widening: float = 1.0,
+        extension: Extension | None = None,
+    ) -> None:
+        self.grid, self.links, self.reactive, self.extension = grid, links, reactive, extension
         units, pieces = grid.generators, grid.generators.pieces
         counted = pieces.output < len(units) * (1 + reactive)
         self._pieces = pieces.output[counted], pieces.constant[counted], pieces.price[counted]
         self._curved_outputs, self._curve_of = np.unique(self._pieces[0], return_inverse=True)
         sizes = [grid.bus_count, grid.bus_count, len(units), len(units), len(self._curved_outputs)]
-        self.size = sum(sizes)
-        self.vs, self.angle, self.p, self.q, self.curve = np.split(np.arange(self.size), np.cumsum(sizes[:-1]))
+        self.size = sum(sizes) + (extension.problem.column_count if extension else 0)
+        self.vs, self.angle, self.p, self.q, self.curve, self.extra = np.split(np.arange(self.size), np.cumsum(sizes))
         self.outputs = np.append(self.p, self.q)
         self.base_mva, self.far_mw = typical_sizes_mva(grid)
         self.far_mw *= widening
@@ -105,6 +115,9 @@ class OpfModel:
         self.cost, self.curvature = np.zeros(self.size), np.zeros(self.size)
         self.cost[self.outputs], self.cost[self.curve] = terms[:, 1] / self.base_price, 1.0
         self.curvature[self.outputs] = 2 * terms[:, 2] * self.base_mva / self.base_price
+        if extension is not None:
+            self.offset += extension.problem.offset / self.base_cost
+            self.cost[self.extra] = extension.problem.cost / self.base_price
 
     @cached_property
     def dearest_price(self) -> float:
@@ -113,7 +126,8 @@ class OpfModel:
         marginal = np.abs(self.cost[self.outputs]) + self.curvature[self.outputs] * np.minimum(
             reach, self.far_mw / FAR_BEYOND / self.base_mva
         )
-        return float(np.append(marginal, np.abs(self._pieces[2]) / self.base_price).max(initial=1.0))
+        prices = np.concatenate([marginal, self._pieces[2] / self.base_price, self.cost[self.extra]])
+        return float(np.abs(prices).max(initial=1.0))
 
     @cached_property
     def island(self) -> Ints:
@@ -137,6 +151,11 @@ class OpfModel:
         grid, units, count = self.grid, self.grid.generators, self.island.max() + 1
         demand = np.bincount(self.island, (grid.load_mva - grid.generation_mva + grid.y_shunt).real, count)
         least, most = (np.bincount(self.island[units.bus], limit, count) for limit in (units.min_p_mw, units.max_p_mw))
+        if self.extension is not None:
+            own, by_bus = self.extension.problem, self.extension.injection_mva.real.tocoo()
+            ends = by_bus.data * np.clip([own.lower, own.upper], -self.far_mw, self.far_mw)[:, by_bus.col]
+            least = least + np.bincount(self.island[by_bus.row], ends.min(axis=0), count)
+            most = most + np.bincount(self.island[by_bus.row], ends.max(axis=0), count)
         apart = (demand > most) | (least > demand + 0.2 * np.abs(demand))
         return MISS_WEIGHTS | ({"balance_p": MISS_WEIGHTS["rating"] / 2} if apart.any() else {})
 
@@ -148,6 +167,9 @@ class OpfModel:
         unlimited = np.where(priced, 100 * self.far_mw, np.inf) * np.array([[-1], [1]])
         bounds[:, self.q] = np.where(np.abs(reactive) < NO_LIMIT_MVA, reactive, unlimited) / self.base_mva
         bounds[:, self.angle[grid.is_reference]] = grid.reference_angles_rad[grid.is_reference]
+        if self.extension is not None:
+            bounds[:, self.extra] = np.array([self.extension.problem.lower, self.extension.problem.upper])
+            bounds[:, self.extra] /= self.base_mva
         if not self.reactive:
             bounds[:, self.vs], bounds[:, self.q] = 1.0, 0.0
         return bounds
@@ -177,6 +199,8 @@ class OpfModel:
         """By bus, net of its load."""
         grid = self.grid
         units = grid.at_buses(grid.generators.bus, self.base_mva * (x[self.p] + 1j * x[self.q]))
+        if self.extension is not None:
+            units += self.extension.injection_mva @ (self.base_mva * x[self.extra])
         return units + grid.generation_mva - grid.load_mva
 
     def problem(self, rows: Rows, x: Floats) -> LinearProblem:
@@ -203,6 +227,8 @@ class OpfModel:
             rows.add(
                 "link", np.arange(len(self.links)), *self.link_room(x), (matrix.row, self.p[matrix.col], matrix.data)
             )
+        if self.extension is not None:
+            self._add_extension(rows, self.extension, x)
         return rows
 
     def differences(self, x: Floats) -> Floats:
@@ -215,6 +241,14 @@ class OpfModel:
             return np.zeros((2, 0))
         limits = np.array([self.links.lower, self.links.upper]) / self.base_mva
         return limits - self.links.matrix @ x[self.p]
+
+    def extension_room(self, x: Floats) -> Floats:
+        """How far each of its rows is from its lower and its upper limit."""
+        if (extension := self.extension) is None:
+            return np.zeros((2, 0))
+        own = extension.problem
+        used = own.matrix @ x[self.extra] + extension.by_p_mw @ x[self.p]
+        return (np.array([own.row_lower, own.row_upper]) - extension.by_vs @ x[self.vs]) / self.base_mva - used
 
     def add_angle_rows(self, rows: Rows, name: str, branches: Ints, lower: Floats, upper: Floats) -> None:
         near, far = self.grid.branches.near[branches], self.grid.branches.far[branches]
@@ -233,6 +267,15 @@ class OpfModel:
             (self.angle[far], -by_angle),
         ]
 
+    def _add_extension(self, rows: Rows, extension: Extension, x: Floats) -> None:
+        room = self.extension_room(x)
+        parts = [(extension.problem.matrix, self.extra), (extension.by_p_mw, self.p)]
+        parts.append((extension.by_vs / self.base_mva, self.vs))
+        for name, chosen in (("extension", ~extension.soft), ("soft_extension", extension.soft)):
+            own = np.flatnonzero(chosen)
+            entries = [(matrix[own].tocoo(), columns) for matrix, columns in parts]
+            rows.add(name, own, *room[:, own], *((part.row, columns[part.col], part.data) for part, columns in entries))
+
     def _add_balances(self, rows: Rows, flows: LinearFlows, x: Floats) -> None:
         """The dual of a bus's row is its price."""
         grid, voltages = self.grid, self.voltages(x)
@@ -241,7 +284,10 @@ class OpfModel:
         buses, columns, slopes = flows.injection_slopes(grid)
         parts = [("balance_p", np.real, self.p), ("balance_q", np.imag, self.q)]
         for name, part, outputs in parts[: 1 + self.reactive]:
-            terms = (buses, columns, -part(slopes) / self.base_mva), (grid.generators.bus, outputs, 1.0)
+            terms = [(buses, columns, -part(slopes) / self.base_mva), (grid.generators.bus, outputs, 1.0)]
+            if self.extension is not None:
+                by_bus = self.extension.injection_mva.tocoo()
+                terms.append((by_bus.row, self.extra[by_bus.col], part(by_bus.data)))
             rows.add(name, np.arange(grid.bus_count), part(missing), part(missing), *terms)
 
 

@@ -108,21 +108,50 @@ def _solve(problem: ConicProblem, deadline: float) -> ConicSolution | None:
     return best
 
 
-def _hessian(model: OpfModel, flows: LinearFlows, request: StepRequest, weight: float, size: int) -> sparse.csc_array:
-    """The convex part of the Lagrangian's.
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """A step's quadratic cost as a sum of squares: ``weight @ (terms @ change) ** 2 / 2``."""
+
+    terms: sparse.csr_array
+    weight: Floats
+
+    @staticmethod
+    def of(model: OpfModel, request: StepRequest) -> "Curvature":
+        """Each branch's angle, each branch's voltage ratio, and then each unit's active and reactive power."""
+        weight, pairs = _branch_curvature(model, taylor(model.grid, model.voltages(request.x)), request)
+        column = sparse.eye_array(model.size, format="csr")
+        differences = [
+            sparse.diags_array(one) @ column[first] - sparse.diags_array(other) @ column[second]
+            for first, second, one, other in pairs
+        ]
+        terms = sparse.vstack([*differences, column[model.outputs]], format="csr")
+        return Curvature(terms, np.concatenate([weight, weight, model.curvature[model.outputs]]))
+
+
+def _branch_curvature(
+    model: OpfModel, flows: LinearFlows, request: StepRequest
+) -> tuple[Floats, list[tuple[Ints, Ints, Floats, Floats]]]:
+    """By branch: the weight on the squares of two differences, each of two columns with their factors.
 
     To second order a branch's mutual power falls by half the squared step of its angle and of its voltage ratio.
     What is left out, the product of the angle's step and the voltage level's, cancels but for congested loops.
     """
     ends, count = model.grid.branches, len(model.grid.branches)
     mutual = -1j * flows.by_angle / model.base_mva
-    curvature = weight * np.maximum(-(request.end_prices.conj() * mutual).real.reshape(2, count).sum(axis=0), 0.0)
-    near, far = ends.near[:count], ends.far[:count]
+    curvature = np.maximum(-(request.end_prices.conj() * mutual).real.reshape(2, count).sum(axis=0), 0.0)
+    near, far, half, ones = ends.near[:count], ends.far[:count], 0.5 / request.x[model.vs], np.ones(count)
+    angles = model.angle[near], model.angle[far], ones, ones
+    return curvature, [angles, (model.vs[near], model.vs[far], half[near], half[far])]
+
+
+def _hessian(model: OpfModel, flows: LinearFlows, request: StepRequest, weight: float, size: int) -> sparse.csc_array:
+    """The upper triangle of the convex part of the Lagrangian's."""
+    by_branch, pairs = _branch_curvature(model, flows, request)
+    curvature = weight * by_branch
     entries = [(np.arange(model.size), np.arange(model.size), weight * (model.curvature + DAMPING))]
-    half = 0.5 / request.x[model.vs]
-    for columns, one, other in ((model.angle, 1.0, 1.0), (model.vs, half[near], half[far])):
-        first, second = columns[near], columns[far]
-        between = (np.minimum(first, second), np.maximum(first, second), -curvature * one * other * (1 + (near == far)))
+    for first, second, one, other in pairs:
+        product = -curvature * one * other * (1 + (first == second))
+        between = (np.minimum(first, second), np.maximum(first, second), product)
         entries += [(first, first, curvature * one**2), (second, second, curvature * other**2), between]
     rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
     return sparse.csc_array((values, (rows, columns)), (size, size))

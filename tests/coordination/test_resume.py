@@ -23,6 +23,7 @@ MARKET = {"horizon.intervals": 3, "horizon.window": 2}
     [
         ("tso-dso-load", MARKET),
         ("tso-dso-load", MARKET | {"scheme": "exogenous", "horizon.intervals": 2}),
+        ("tso-dso-load", MARKET | {"transmission.formulation": "taylor", "horizon.intervals": 2}),
         ("tso-dso-surplus", {"horizon.intervals": 1, "horizon.window": 1, "method": "enumeration"}),
         ("vpp", {"scenarios.count": 5, "fleet.count": 3, "risk.quantile": "iterative", "risk.frontier": [0.5]}),
         ("dr-pricing-118", {"participants.count": 8, "shapley.method": "sampled"}),
@@ -53,15 +54,15 @@ def test_a_journal_cut_anywhere_resumes_to_the_same_output(name, keys, tmp_path,
 
 
 def test_finished_windows_are_not_built_again(tmp_path, monkeypatch):
-    case, bound, bind, fatal = coordination.load_case("tso-dso-load", MARKET), [], rolling._Roller.bind, {2}
+    case, bound, bind, fatal = coordination.load_case("tso-dso-load", MARKET), [], rolling.bind, {2}
 
-    def watched(roller, first):
-        if first in fatal:
+    def watched(window, *others):
+        if (first := window.binding.forecast.index) in fatal:
             raise KeyboardInterrupt
         bound.append(first)
-        bind(roller, first)
+        return bind(window, *others)
 
-    monkeypatch.setattr(rolling._Roller, "bind", watched)
+    monkeypatch.setattr(rolling, "bind", watched)
     with pytest.raises(KeyboardInterrupt):
         coordination.run(case, workers=0, checkpoint=tmp_path)
     fatal.clear()

@@ -12,6 +12,7 @@ from networks.linearization import taylor
 from networks.nets import built_in_net
 from networks.opf.solve import linear_flows
 from networks.power_flow import solve_feeder_flow
+from networks.polygon import Polygons
 from networks.sensitivities import Sensitivities
 from tests.networks.pyomo_opf import pyomo_cost
 from tests.networks.small_nets import pglib, two_buses
@@ -101,7 +102,8 @@ def test_sensitivities_equal_the_pyomo_taylor_model(seed):
     assert solver.solve() == "optimal"
     compiled.load(solver.x)
     builders.add_voltage_limits(model, grid, np.arange(1, 33))
-    builders.add_branch_limits(model, grid, flows)
+    polygons = Polygons.around(grid, flows.vm_pu, flows.at(grid, around.voltages))
+    builders.add_branch_limits(model, grid, flows, polygons)
     limits = [*model.lowest_voltage.values(), *model.highest_voltage.values(), *model.branch_limit.values()]
 
     sensitivities = Sensitivities.of(grid, around, buses, units)

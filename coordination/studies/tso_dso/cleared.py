@@ -2,45 +2,63 @@
 
 from dataclasses import dataclass, field
 
-from coordination.studies.tso_dso.feeder import FeederModel
-from coordination.studies.tso_dso.interval import Forecast
-from coordination.studies.tso_dso.settings import Scheme
-from coordination.studies.tso_dso.system_state import Schedule, SystemState
-from coordination.studies.tso_dso.transmission import IntervalModel
-from coordination.studies.tso_dso.window import IntervalPlan
+from coordination.studies.tso_dso.forecast import Forecast
+from coordination.studies.tso_dso.linear_feeder import FeederModel
+from coordination.studies.tso_dso.plan import IntervalPlan
+from coordination.studies.tso_dso.settings import SchemeName
+from coordination.studies.tso_dso.system_state import SystemState
 from coordination.study import Status
-from decomposition.problem import Solution
+from decomposition.procurement.problem import ProcurementProblem
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cleared:
-    """A binding interval. ``gap`` is its window's, and ``stages`` name the window's solves in the log."""
+    """A binding interval. ``gap`` is its window's, in the ``formulation`` that cleared it; infinite without a bound.
+
+    ``fault`` says why it is not AC-feasible, if it is not. ``stages`` name the window's solves in the log.
+    """
 
     forecast: Forecast
     plan: IntervalPlan
     models: list[FeederModel]
     after: SystemState
+    formulation: str
     gap: float
+    solved: bool
+    fault: str
     passes: int
     stages: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class SolvedWindow:
-    """All that it takes to build the window's problem again, for an export."""
+    """A window's linear model with what was found for it, for an export."""
 
-    intervals: list[IntervalModel]
-    previous: Schedule
-    solution: Solution
+    problem: ProcurementProblem
+    objective: float
+    bound: float
 
 
 @dataclass
 class Clearing:
-    """A whole horizon under one scheme. ``trouble`` says why the status is not optimal."""
+    """A whole horizon under one scheme. If it ended early, ``ending`` says why, and ``ended_as`` with what status."""
 
-    scheme: Scheme
+    scheme: SchemeName
     window: int
-    status: Status = "optimal"
-    trouble: str = ""
     cleared: list[Cleared] = field(default_factory=list)
     first_window: SolvedWindow | None = None
+    ending: str = ""
+    ended_as: Status = "optimal"
+
+    @property
+    def status(self) -> Status:
+        if any(own.plan.is_infeasible for own in self.cleared):
+            return "infeasible"
+        if self.ending:
+            return self.ended_as
+        return "optimal" if all(own.solved and not own.fault for own in self.cleared) else "stopped"
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether every interval is cleared within all limits, whatever its gap."""
+        return not self.ending and not any(own.plan.is_infeasible or own.fault for own in self.cleared)

@@ -1,4 +1,4 @@
-"""A feeder in one interval as a block of the TSO's problem, under each scheme.
+"""A feeder in one interval as a block of the TSO's problem.
 
 The arrays are built with numpy, since Pyomo would be the bottleneck with thousands of blocks. The tests
 compare them with the Pyomo statement of the same model.
@@ -7,196 +7,196 @@ compare them with the Pyomo statement of the same model.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
-from coordination.studies.tso_dso.feeder import MILLI, FeederInterval, FeederModel, FeederPoint, LinearFeeder
-from decomposition.bilevel.problem import BilevelProblem, without_follower
-from decomposition.problem import Floats, Ints, LinearProblem
+from coordination.studies.tso_dso.feeder import MILLI, NEGLIGIBLE_MW, FeederInterval, FeederPoint
+from coordination.studies.tso_dso.linear_feeder import FeederModel, LinearFeeder
+from coordination.studies.tso_dso.plan import FeederPlan
+from decomposition.problem import Bools, Floats, Ints
+from decomposition.procurement.problem import NO_GROUP, Procurement, Purchase
 from decomposition.redundancy import essential_rows
 from networks.grid import Complexes
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Terms:
+    """How a scheme shares a feeder's offers. ``dso_mw`` is what the DSO has bought before the TSO.
+
+    With ``ordered_mw`` the TSO has already chosen, and departs from that only at the ``penalty`` per MW.
+    """
+
+    dso_responds: bool
+    dso_mw: Floats | None = None
+    ordered_mw: Floats | None = None
+    penalty: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BlockSpec:
     """``vs_range`` bounds the squared voltage of the transmission bus.
 
-    The DSO responds to the TSO, unless ``dso_mw`` fixes its purchases (sequential) or there is one ``joint``
-    buyer (central). With ``ordered_mw`` the TSO has already chosen, and can only cancel, at ``cancel_cost``.
-    ``last_resort`` lets it shed and curtail even if the offers are enough for the feeder's own limits.
+    ``last_resort`` lets the TSO shed and curtail even if the offers are enough for the feeder's own limits.
     """
 
     model: FeederModel
+    terms: Terms
     vs_range: tuple[float, float]
-    joint: bool = False
-    dso_mw: Floats | None = None
-    ordered_mw: Floats | None = None
-    cancel_cost: float = 0.0
     last_resort: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FeederBlock:
-    """Columns: the TSO's use of ``tso_levers``, the DSO's of ``dso_levers``, the voltage's rise, then switches.
+    """Each column of the ``procurement`` is a part of the control ``control_of``, and the last is the voltage's rise.
 
-    A switch is 1 where a bus may turn up and 0 where it may turn down; ``switch_mw`` is its turn-up offered.
-    The feeder imports ``import_mva + import_slope @ x``, at a bus vs of ``bus_vs + rise / MILLI``.
+    The feeder imports ``import_mva + import_slope @ total``, at a bus vs of ``bus_vs + rise / MILLI``. ``dso_mw`` is
+    by control, and already bought.
     """
 
-    problem: BilevelProblem
-    lever_count: int
-    tso_levers: Ints
-    dso_levers: Ints
-    switch_mw: Floats
+    procurement: Procurement
+    control_of: Ints
+    dso_mw: Floats
     import_mva: complex
     import_slope: Complexes
     bus_vs: float
 
-    @property
-    def rise_column(self) -> int:
-        return len(self.tso_levers) + len(self.dso_levers)
+    @staticmethod
+    def fixed_at(point: FeederPoint) -> "FeederBlock":
+        """A feeder in which nothing can be bought."""
+        zero, none = np.zeros(1), np.zeros(0)
+        procurement = Procurement(
+            slope=np.zeros((0, 1)),
+            limit=none,
+            lower=zero,
+            upper=zero,
+            leader_cost=zero,
+            follower_cost=none,
+            group=np.array([NO_GROUP]),
+            side=zero > 0,
+        )
+        return FeederBlock(
+            procurement=procurement,
+            control_of=none.astype(np.int64),
+            dso_mw=point.action_mw,
+            import_mva=point.import_mva,
+            import_slope=zero + 0j,
+            bus_vs=point.bus_vm_pu**2,
+        )
 
     @property
     def follows_voltage(self) -> bool:
-        linear = self.problem.linear
-        return bool(linear.lower[self.rise_column] < linear.upper[self.rise_column])
+        return bool(self.procurement.lower[-1] < self.procurement.upper[-1])
 
-    def purchases(self, x: Floats) -> tuple[Floats, Floats]:
-        """What the TSO and the DSO take of each lever."""
-        tso, dso = np.zeros((2, self.lever_count))
-        tso[self.tso_levers], dso[self.dso_levers] = np.split(
-            np.maximum(x[: self.rise_column], 0.0), [len(self.tso_levers)]
+    def is_cramped(self, purchase: Purchase) -> bool:
+        """Whether the voltage is at an end of the block's range, which may then be holding the purchase back."""
+        own = self.procurement
+        return self.follows_voltage and not own.lower[-1] + 1e-5 < purchase.leader[-1] < own.upper[-1] - 1e-5
+
+    def plan(self, purchase: Purchase) -> FeederPlan:
+        tso, dso = (
+            np.bincount(self.control_of, own[:-1], len(self.dso_mw)).astype(float)
+            for own in (purchase.leader, purchase.follower)
         )
-        return tso, dso
-
-    def is_cramped(self, x: Floats) -> bool:
-        linear, column = self.problem.linear, self.rise_column
-        return self.follows_voltage and not linear.lower[column] + 1e-5 < x[column] < linear.upper[column] - 1e-5
-
-    def bus_vm_pu(self, x: Floats) -> float:
-        return float(np.sqrt(self.bus_vs + x[self.rise_column] / MILLI))
+        bus_vm_pu = float(np.sqrt(self.bus_vs + purchase.leader[-1] / MILLI))
+        return FeederPlan(
+            tso, dso + self.dso_mw, bus_vm_pu, complex(self.import_mva + self.import_slope @ purchase.total)
+        )
 
 
-def build_block(spec: BlockSpec) -> FeederBlock:
-    """(4g), (4h), (3k) and (5). Raises ``InfeasibleError`` if not even the last resort keeps the limits."""
-    linear, levers = LinearFeeder(spec.model), spec.model.feeder.levers
+def feeder_block(spec: BlockSpec) -> FeederBlock | None:
+    """The feeder's limits on what both operators take. None if not even the last resort keeps them in that range."""
+    linear, controls, terms = LinearFeeder(spec.model), spec.model.feeder.controls, spec.terms
+    bought = np.zeros(len(controls)) if terms.dso_mw is None else terms.dso_mw
+    left = np.maximum(controls.max_mw - bought, 0.0) * ~_opposes(linear.feeder, bought)
+    limit, rises = linear.limit - linear.slope[:, :-1] @ bought, [linear.rise(np.sqrt(vs)) for vs in spec.vs_range]
     usual_vm_pu = float(np.sqrt(np.clip(linear.around.bus_vm_pu**2, *spec.vs_range)))
-    taken = np.zeros(len(levers)) if spec.dso_mw is None else spec.dso_mw
-    needs_more = spec.last_resort or linear.own_choice(taken, usual_vm_pu, last_resort=False) is None
-    usable = np.flatnonzero((levers.max_mw > 0) & (levers.is_offer | needs_more))
-    inputs = np.append(usable, len(levers))
-    low_rise, high_rise = (linear.rise(np.sqrt(vs)) for vs in spec.vs_range)
-    lower, upper = np.append(np.zeros(len(usable)), low_rise), np.append(levers.max_mw[usable], high_rise)
-    rows = essential_rows(linear.slope[:, inputs], linear.limit, lower, upper)
-    if rows is None:
-        raise linear.best_effort(usual_vm_pu)[1]
-
-    offers = usable[:0] if spec.joint else usable[levers.is_offer[usable]]
-    columns = np.concatenate([usable, offers, [len(levers)]])
-    block = _block(
-        linear.feeder,
-        usable,
-        offers,
-        levers.max_mw,
-        (low_rise, high_rise),
-        linear.slope[np.ix_(rows, columns)],
-        linear.limit[rows],
+    offers_suffice = not spec.last_resort and linear.own_choice(bought, usual_vm_pu, last_resort=False) is not None
+    for last_resort in (False, True) if offers_suffice else (True,):
+        usable = np.flatnonzero((left > 1e-9) & (controls.is_offer | last_resort))
+        box = np.append(0 * left[usable], rises[0]), np.append(left[usable], rises[1])
+        if (rows := essential_rows(linear.slope[:, np.append(usable, len(controls))], limit, *box)) is not None:
+            break
+    else:
+        return None
+    control_of, max_mw, penalty = _parts(usable, left[usable], controls.is_offer[usable], terms)
+    inputs = np.append(control_of, len(controls))
+    procurement = _procurement(
+        linear.feeder, control_of, max_mw, rises, linear.slope[np.ix_(rows, inputs)], limit[rows]
     )
-    slope = np.append(linear.import_slope[columns], np.zeros(len(block.switch_mw)))
-    block = replace(block, import_mva=linear.import_mva, import_slope=slope, bus_vs=linear.around.bus_vm_pu**2)
-    if spec.dso_mw is not None:
-        fixed = block.problem.linear.fixed(block.problem.follower_columns, spec.dso_mw[offers])
-        return replace(block, problem=without_follower(fixed))
-    return block if spec.ordered_mw is None else _as_ordered(block, spec.ordered_mw, spec.cancel_cost, len(offers))
+    offers = control_of[controls.is_offer[control_of] & terms.dso_responds]
+    procurement = replace(
+        procurement,
+        leader_cost=procurement.leader_cost + np.append(penalty, 0.0),
+        offset=-float(np.minimum(penalty, 0.0) @ max_mw),
+        follower_cost=controls.cost_per_mw[offers],
+    )
+    return FeederBlock(
+        procurement=procurement,
+        control_of=control_of,
+        dso_mw=bought,
+        import_mva=complex(linear.import_mva + linear.import_slope[:-1] @ bought),
+        import_slope=linear.import_slope[inputs],
+        bus_vs=linear.around.bus_vm_pu**2,
+    )
 
 
 def anticipated_block(feeder: FeederInterval, before: FeederPoint, up_share: float, down_share: float) -> FeederBlock:
-    """(3c) to (3g): the TSO does not see the feeder, and expects the DSO to take these shares of the offers."""
-    levers = feeder.levers
-    expected = levers.max_mw * np.where(levers.turns_up, up_share, down_share) * levers.is_offer
-    # Where the DSO is expected to move one way only, (3k) bars the other way to the TSO.
-    moves_up, moves_down = (
-        feeder.grid.at_buses(levers.bus, expected * way).real > 0 for way in (levers.turns_up, ~levers.turns_up)
-    )
-    barred = np.where(levers.turns_up, (moves_down & ~moves_up)[levers.bus], (moves_up & ~moves_down)[levers.bus])
-    left = (levers.max_mw - expected) * ~barred
-    usable = np.flatnonzero((left > 0) & levers.is_offer)
-    block = _block(feeder, usable, usable[:0], left, (0.0, 0.0), np.zeros((0, len(usable) + 1)), np.zeros(0))
-    return replace(
-        block,
-        import_mva=complex(before.import_mva + levers.injection_mva @ (before.action_mw - expected)),
-        import_slope=np.append(-levers.injection_mva[usable], np.zeros(1 + len(block.switch_mw))),
+    """The TSO does not see the feeder, and expects the DSO to take these shares of the offers."""
+    controls = feeder.controls
+    expected = controls.max_mw * np.where(controls.turns_up, up_share, down_share) * controls.is_offer
+    left = (controls.max_mw - expected) * ~_opposes(feeder, expected)
+    usable = np.flatnonzero((left > 0) & controls.is_offer)
+    return FeederBlock(
+        procurement=_procurement(feeder, usable, left[usable], [0.0, 0.0], np.zeros((0, len(usable) + 1)), np.zeros(0)),
+        control_of=usable,
+        dso_mw=expected,
+        import_mva=complex(before.import_mva + controls.injection_mva @ (before.action_mw - expected)),
+        import_slope=np.append(-controls.injection_mva[usable], 0.0),
         bus_vs=before.bus_vm_pu**2,
     )
 
 
-def _block(
-    feeder: FeederInterval,
-    tso: Ints,
-    dso: Ints,
-    max_mw: Floats,
-    rise_range: tuple[float, float],
-    network: Floats,
-    network_limit: Floats,
-) -> FeederBlock:
-    """The block's LP, without its exchange. ``network`` has a column per lever in use and one for the rise."""
-    levers, in_use = feeder.levers, np.concatenate([tso, dso])
-    offers = tso[levers.is_offer[tso]]
-    up = levers.turns_up[offers]
-    two_way = np.intersect1d(levers.bus[offers[up]], levers.bus[offers[~up]])
-    switched = offers[np.isin(levers.bus[offers], two_way)]
-    switched_up, at_switch = levers.turns_up[switched], levers.bus[switched][:, None] == two_way
-
-    def totals(of: Ints) -> Floats:
-        return np.hstack([of[:, None] == in_use, np.zeros((len(of), 1))])
-
-    follower_rows = np.vstack([network, totals(dso)])
-    switch_terms = at_switch * (np.where(switched_up, -1.0, 1.0) * max_mw[switched])[:, None]
-    matrix = np.block([[follower_rows, np.zeros((len(follower_rows), len(two_way)))], [totals(switched), switch_terms]])
-    names = [
-        *(f"tso.{levers.names[lever]}" for lever in tso),
-        *(f"dso.{levers.names[lever]}" for lever in dso),
-        "voltage_rise",
-        *(f"turns_up.{feeder.grid.bus_names[bus]}" for bus in two_way),
-    ]
-    row_names = [
-        *(f"limit.{row}" for row in range(len(network))),
-        *(f"left.{levers.names[lever]}" for lever in dso),
-        *(f"one_way.{levers.names[lever]}" for lever in switched),
-    ]
-    prefix = f"{feeder.name}.t{feeder.interval}."
-    linear = LinearProblem(
-        cost=np.append(levers.cost_per_mw[tso], np.zeros(len(names) - len(tso))),
-        matrix=sparse.csr_array(matrix),
-        row_lower=np.full(len(matrix), -np.inf),
-        row_upper=np.concatenate([network_limit, max_mw[dso], max_mw[switched] * ~switched_up]),
-        lower=np.concatenate([np.zeros(len(in_use)), rise_range[:1], np.zeros(len(two_way))]),
-        upper=np.concatenate([max_mw[tso], np.full(len(dso), np.inf), rise_range[1:], np.ones(len(two_way))]),
-        integer=np.arange(len(names)) > len(in_use),
-        column_names=tuple(prefix + name for name in names),
-        row_names=tuple(prefix + name for name in row_names),
+def _opposes(feeder: FeederInterval, dso_mw: Floats) -> Bools:
+    """The offers that go against the DSO's purchase, at buses where that goes one way only."""
+    controls = feeder.controls
+    up, down = (
+        feeder.grid.at_buses(controls.bus, dso_mw * way).real[controls.bus] > NEGLIGIBLE_MW
+        for way in (controls.turns_up, ~controls.turns_up)
     )
-    problem = BilevelProblem(
-        linear=linear,
-        follower_columns=len(tso) + np.arange(len(dso)),
-        follower_rows=np.arange(len(follower_rows) if len(dso) else 0),
-        follower_cost=levers.cost_per_mw[dso],
-    )
-    return FeederBlock(
-        problem=problem,
-        lever_count=len(levers),
-        tso_levers=tso,
-        dso_levers=dso,
-        switch_mw=(max_mw[switched] * switched_up) @ at_switch,
-        import_mva=0j,
-        import_slope=np.zeros(len(names), dtype=complex),
-        bus_vs=1.0,
-    )
+    return controls.is_offer & np.where(controls.turns_up, down & ~up, up & ~down)
 
 
-def _as_ordered(block: FeederBlock, ordered_mw: Floats, cancel_cost: float, offers: int) -> FeederBlock:
-    linear, ordered = block.problem.linear, ordered_mw[block.tso_levers[:offers]]
-    cost, upper = linear.cost.copy(), linear.upper.copy()
-    cost[:offers] -= cancel_cost
-    upper[:offers] = ordered
-    linear = replace(linear, cost=cost, upper=upper, offset=cancel_cost * float(ordered.sum()))
-    return replace(block, problem=replace(block.problem, linear=linear))
+def _parts(usable: Ints, left_mw: Floats, is_offer: Bools, terms: Terms) -> tuple[Ints, Floats, Floats]:
+    """Each column's control, amount and penalty. What was ordered of an offer is a column of its own."""
+    if terms.ordered_mw is None:
+        return usable, left_mw, 0 * left_mw
+    ordered = np.minimum(terms.ordered_mw[usable], left_mw)
+    amounts, penalty = np.append(ordered, left_mw - ordered), terms.penalty * is_offer
+    kept = amounts > 1e-9
+    return np.tile(usable, 2)[kept], amounts[kept], np.append(-penalty, penalty)[kept]
+
+
+def _procurement(
+    feeder: FeederInterval, control_of: Ints, max_mw: Floats, rises: list[float], slope: Floats, limit: Floats
+) -> Procurement:
+    """With the TSO as the only buyer. No bus turns up and down at once."""
+    controls = feeder.controls
+    bus, up, is_offer = controls.bus[control_of], controls.turns_up[control_of], controls.is_offer[control_of]
+    two_way = np.intersect1d(bus[is_offer & up], bus[is_offer & ~up])
+    group = np.where(is_offer & np.isin(bus, two_way), np.searchsorted(two_way, bus), NO_GROUP)
+    names = [controls.names[control] for control in control_of.tolist()]
+    is_repeated = np.ones(len(names), dtype=bool)
+    is_repeated[np.unique(control_of, return_index=True)[1]] = False
+    return Procurement(
+        slope=slope,
+        limit=limit,
+        lower=np.append(0 * max_mw, rises[0]),
+        upper=np.append(max_mw, rises[1]),
+        leader_cost=np.append(controls.cost_per_mw[control_of], 0.0),
+        follower_cost=np.zeros(0),
+        group=np.append(group, NO_GROUP),
+        side=np.append(up, False),
+        name=f"{feeder.name}.t{feeder.interval}.",
+        column_names=(
+            *(name + ".rest" * again for name, again in zip(names, is_repeated.tolist(), strict=True)),
+            "voltage_rise",
+        ),
+    )

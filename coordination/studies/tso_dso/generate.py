@@ -7,6 +7,7 @@ import numpy as np
 
 from coordination.profiles import Profiles
 from coordination.studies.tso_dso.market import RENEWABLES, Feeder, Offer
+from coordination.studies.tso_dso.names import Names
 from coordination.studies.tso_dso.settings import FeederOptions, MarketSettings
 from decomposition.errors import InputError
 from decomposition.problem import Floats, Ints
@@ -75,7 +76,7 @@ def generate_feeders(
     series = {key: profiles.series(getattr(shared, f"{key}_profile"), f"feeders.{key}_profile") for key in _SERIES}
     common = FeederOptions.model_construct(**{key: getattr(shared, key) for key in FeederOptions.model_fields})
     names = (name for number in range(1, 2 * count + len(shared.named)) if (name := f"G{number}") not in shared.named)
-    feeders = []
+    feeders, element_names = [], Names.of(net, grid)
     for rng, bus, size in zip(streams, buses.tolist(), sizes.tolist(), strict=True):
         surplus = rng.random() < SURPLUS_SHARE
         load_scale, offers = _stressed(template, rng, surplus, size, series)
@@ -91,6 +92,7 @@ def generate_feeders(
                 options=common.model_copy(update=own),
                 net=net,
                 grid=grid.scaled(size),
+                names=element_names,
                 load_factor=np.outer(series["load"], shared.load_scale * load_scale),
                 generation_factor=series["generation"],
                 offers=offers,

@@ -10,6 +10,7 @@ from coordination.network_input import faults_of, no_such_bus, read_network
 from coordination.profiles import Profiles, read_profiles
 from coordination.studies.tso_dso.generate import generate_feeders
 from coordination.studies.tso_dso.market import KINDS, RENEWABLES, Feeder, Market, Offer
+from coordination.studies.tso_dso.names import Names
 from coordination.studies.tso_dso.settings import FeederOptions, MarketSettings, NamedFeeder
 from coordination.tables import Table
 from decomposition.errors import InputError
@@ -126,6 +127,7 @@ def _named_feeder(
         options=options,
         net=net,
         grid=grid.scaled(options.scale),
+        names=Names.of(net, grid),
         load_factor=np.outer(profiles.series(options.load_profile, f"{key}.load_profile"), by_bus),
         generation_factor=profiles.series(options.generation_profile, f"{key}.generation_profile"),
         offers=offers,

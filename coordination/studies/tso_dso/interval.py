@@ -1,265 +1,223 @@
-"""One interval's linearization, and how it is revised until the AC power flow agrees with it."""
+"""One interval from its first look-ahead window to its binding one: its models, and how they follow the AC state."""
 
-from contextlib import suppress
-from dataclasses import dataclass, fields, replace
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coordination.studies.tso_dso.feeder import (
-    MILLI,
-    FeederInterval,
-    FeederModel,
-    FeederPoint,
-    OwnResponse,
-    own_response,
-)
-from coordination.studies.tso_dso.feeder_blocks import BlockSpec, FeederBlock, anticipated_block, build_block
+from coordination.studies.tso_dso.feeder import MILLI, FeederInterval, FeederPoint, point_of
+from coordination.studies.tso_dso.feeder_blocks import BlockSpec, FeederBlock, Terms, feeder_block
+from coordination.studies.tso_dso.forecast import Forecast
+from coordination.studies.tso_dso.linear_feeder import FeederModel, OwnResponse, respond_alone
 from coordination.studies.tso_dso.market import Market
-from coordination.studies.tso_dso.settings import Scheme
-from coordination.studies.tso_dso.system_state import Schedule, SystemState, solve_system, state_before_market
-from coordination.studies.tso_dso.transmission import IntervalModel
-from coordination.studies.tso_dso.verdict import AC_MISMATCH_PU, Verdict, agreement_mva, judge
-from coordination.studies.tso_dso.window import IntervalPlan
-from decomposition.errors import InfeasibleError
+from coordination.studies.tso_dso.mismatch import Mismatch, beyond_tolerance, compare, compare_feeders
+from coordination.studies.tso_dso.plan import IntervalPlan
+from coordination.studies.tso_dso.system_state import SystemState, solve_system
+from coordination.words import listed
+from decomposition.errors import InfeasibleError, SolverError
 from decomposition.pool import Pool
-from decomposition.problem import Floats, Ints
-from networks.grid import Grid
-from networks.linearization import Voltages, ac_flows_mva, decoupled, taylor
-from networks.polygon import Polygons
-from networks.power_flow import voltage_changes
+from decomposition.problem import Ints
+from networks.linearization import decoupled
+from networks.power_flow import PowerFlow, voltage_changes
 
-WATCHED_USAGE = 0.8
 RANGE_PADDING = 0.5 / MILLI  # in vs; room for the next AC state to differ without a new block
 WIDENING = 6.0
 WIDEST_RANGE = 0.5
-FOLLOWED_MOVES = 3  # a feeder that moves more often than this is tightened where it stands
+FOLLOWED_MOVES = 3  # a feeder that moves more often than this swings between vertices, and gets cuts instead
+VOLTAGES_TRIED = 5
 
 
-@dataclass(frozen=True, eq=False)
-class Forecast:
-    """What is known of an interval before any market: the same for every scheme."""
+@dataclass(eq=False, kw_only=True)
+class FeederState:
+    """``point`` is its last AC state. ``block`` is built from ``spec`` when it is needed, and stays while that does.
 
-    index: int
-    feeders: list[FeederInterval]
-    before: SystemState
-    own: list[OwnResponse]
+    ``import_error_mva`` corrects the block's import, and ``extra_width`` has widened its voltage range each way.
+    """
 
-    @staticmethod
-    def of(market: Market, index: int, pool: Pool) -> "Forecast":
-        feeders = market.feeders_during(index)
-        before = state_before_market(market, index, feeders, pool)
-        return Forecast(index, feeders, before, pool.map(own_response, list(zip(feeders, before.points, strict=True))))
+    spec: BlockSpec
+    point: FeederPoint
+    block: FeederBlock | None = None
+    import_error_mva: complex = 0j
+    moves: int = 0
+    extra_width: float = 0.0
+
+    def change(self, spec: BlockSpec) -> None:
+        self.spec, self.block = spec, None
+
+    def linearize_at(self, point: FeederPoint) -> None:
+        self.point, self.import_error_mva = point, 0j
+        self.change(replace(self.spec, model=FeederModel(self.spec.model.feeder, point)))
+
+    def follow(self, point: FeederPoint, import_error_mva: complex, *, breaks_limits: bool, is_off: bool) -> None:
+        """A model that is off moves to the AC state or is cut there. Else only its import is corrected."""
+        self.point, model = point, self.spec.model
+        if (breaks_limits or is_off) and self.moves < FOLLOWED_MOVES:
+            self.moves += 1
+            self.linearize_at(point)
+            return
+        self.import_error_mva += import_error_mva
+        if breaks_limits:
+            self.change(replace(self.spec, model=replace(model, cuts=(*model.cuts, point))))
+
+    def widen(self) -> bool:
+        """True unless the voltage range is as wide as it gets."""
+        low, high = self.spec.vs_range
+        if high - low >= WIDEST_RANGE:
+            return False
+        self.extra_width = min(WIDENING * max(high - low, RANGE_PADDING), WIDEST_RANGE) / 2
+        self.change(replace(self.spec, vs_range=(max(low - self.extra_width, 0.1), high + self.extra_width)))
+        return True
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SavedInterval:
-    """An ``Interval`` in a checkpoint. ``blocks`` are by spec, and None where none is built yet."""
+@dataclass(eq=False, kw_only=True)
+class Interval:
+    """``flow`` is the transmission grid's last AC state, and ``monitored`` the ratings' sides that are rows.
+
+    ``plan`` is what the last window planned for it.
+    """
 
     forecast: Forecast
-    around: SystemState
-    watched: Ints
-    radius_mw: float
-    radius_vs: float
-    margins: Floats
-    specs: list[BlockSpec]
-    last_resort: bool
-    is_taylor: bool
-    extra_width: Floats
-    moves: Ints
-    blocks: list[FeederBlock | None]
-
-
-class Interval:
-    """An interval from its first look-ahead window to its binding one. Blocks stay for as long as they fit."""
-
-    def __init__(self, market: Market, forecast: Forecast, scheme: Scheme, pool: Pool) -> None:
-        self.market, self.forecast, self.scheme, self.pool = market, forecast, scheme, pool
-        self.around = replace(forecast.before, points=[response.point for response in forecast.own])
-        self.watched = _sides_near_their_limit(market.grid, self.around.flow.voltages)
-        self.radius_mw = self.radius_vs = np.inf
-        self.margins: Floats = np.zeros(2 * market.grid.bus_count + len(market.grid.branches))
-        self.specs: list[BlockSpec] = []
-        self.last_resort = False
-        formulation = market.settings.transmission.formulation
-        self._to_ac = formulation == "ac"
-        self._blocks: dict[BlockSpec, FeederBlock] = {}
-        self.is_taylor = formulation != "decoupled"
-        self.extra_width: Floats = np.zeros(market.grid.bus_count)
-        self.moves: Ints = np.zeros(len(forecast.feeders), dtype=int)
-
-    def saved(self) -> SavedInterval:
-        own = {field.name: getattr(self, field.name) for field in fields(SavedInterval) if field.name != "blocks"}
-        return SavedInterval(**own, blocks=[self._blocks.get(spec) for spec in self.specs])
+    feeders: list[FeederState]
+    flow: PowerFlow | None
+    monitored: Ints
+    plan: IntervalPlan | None = None
 
     @staticmethod
-    def restored(saved: SavedInterval, market: Market, scheme: Scheme, pool: Pool) -> "Interval":
-        interval = Interval(market, saved.forecast, scheme, pool)
-        vars(interval).update({name: value for name, value in vars(saved).items() if name != "blocks"})
-        interval._blocks = {spec: block for spec, block in zip(saved.specs, saved.blocks, strict=True) if block}
-        return interval
-
-    def transmission_alone(self) -> IntervalModel:
-        flows = (taylor if self.is_taylor else decoupled)(self.market.grid, self.around.flow.voltages)
-        return IntervalModel(
-            self.forecast.index, self.around, flows, self.watched, self.radius_mw, self.margins, self.radius_vs
-        )
-
-    def as_anticipated(self) -> IntervalModel:
-        blocks = [
-            anticipated_block(
-                during, before, feeder.options.anticipated_up_share, feeder.options.anticipated_down_share
+    def of(forecast: Forecast, terms: list[Terms]) -> "Interval":
+        """With every DSO doing what it needs itself."""
+        feeders = [
+            FeederState(
+                spec=BlockSpec(
+                    model=FeederModel(feeder, own.point), terms=shared, vs_range=(own.point.bus_vm_pu**2,) * 2
+                ),
+                point=own.point,
             )
-            for feeder, during, before in zip(
-                self.market.feeders, self.forecast.feeders, self.forecast.before.points, strict=True
-            )
+            for feeder, own, shared in zip(forecast.feeders, forecast.own, terms, strict=True)
         ]
-        return replace(self.transmission_alone(), blocks=blocks)
-
-    def with_feeders(self) -> IntervalModel:
-        new = [spec for spec in self.specs if spec not in self._blocks]
-        built = self._blocks | dict(zip(new, self.pool.map(build_block, new), strict=True))
-        self._blocks = {spec: built[spec] for spec in self.specs}
-        return replace(self.transmission_alone(), blocks=list(self._blocks.values()))
-
-    def start_at(self, schedule: Schedule) -> None:
-        """The first linearization: the TSO at this schedule, and every DSO doing what it needs itself."""
-        self._anchor(self._replay(schedule, [point.action_mw for point in self.around.points]))
-        self.specs = [
-            BlockSpec(
-                model=FeederModel(feeder, point),
-                vs_range=vs_range,
-                joint=self.scheme == "central",
-                dso_mw=own.action_mw * feeder.levers.is_offer if self.scheme == "sequential" else None,
-            )
-            for feeder, own, point, vs_range in zip(
-                self.forecast.feeders,
-                self.forecast.own,
-                self.around.points,
-                self._vs_ranges(RANGE_PADDING),
-                strict=True,
-            )
-        ]
-
-    def order(self, plan: IntervalPlan) -> None:
-        """Hold the TSO to what it bought without seeing the feeders."""
-        cost = self.market.hours * self.market.settings.last_resort.curtail_price_per_mwh / 2
-        orders = zip(self.specs, plan.feeders, strict=True)
-        self.specs = [replace(spec, ordered_mw=feeder.tso_mw, cancel_cost=cost) for spec, feeder in orders]
-
-    def watch(self, plan: IntervalPlan) -> bool:
-        """Add the limits that the plan breaks to the model. True if there were any."""
-        self.watched = np.union1d(self.watched, plan.broken_sides)
-        return bool(len(plan.broken_sides))
-
-    def widen(self, plan: IntervalPlan) -> bool:
-        """Give more room to the voltages that the plan has pushed to an end of their range. True if any got it."""
-        widened = False
-        for index, (spec, feeder) in enumerate(zip(self.specs, plan.feeders, strict=True)):
-            (low, high), bus = spec.vs_range, self.market.feeder_buses[index]
-            if feeder.cramped and self._is_scheduled and high - low < WIDEST_RANGE:
-                widened, extra = True, min(WIDENING * (high - low), WIDEST_RANGE) / 2
-                self.extra_width[bus] = max(self.extra_width[bus], extra)
-                self.specs[index] = replace(spec, vs_range=(max(low - extra, 0.1), high + extra))
-        return widened
-
-    def release(self) -> bool:
-        """Drop the trust region. True if there was one."""
-        held_back = min(self.radius_mw, self.radius_vs) < np.inf
-        self.radius_mw = self.radius_vs = np.inf
-        return held_back
-
-    def allow_last_resort(self) -> bool:
-        """Let the TSO shed and curtail in every feeder, for its own level's sake. True if it could not yet."""
-        changed, self.last_resort = not self.last_resort, True
-        if changed:
-            self.specs = [replace(spec, last_resort=True) for spec in self.specs]
-        return changed
-
-    def replay(self, plan: IntervalPlan) -> SystemState:
-        return self._replay(plan.schedule, [feeder.action_mw for feeder in plan.feeders])
-
-    def judge(self, plan: IntervalPlan, state: SystemState) -> Verdict:
-        return judge(self.market, [spec.model for spec in self.specs], plan, state, self.pool)
-
-    def revise(self, state: SystemState, verdict: Verdict, *, for_accuracy: bool) -> None:
-        """Anchor at this AC state. Feeders that break a limit, or if asked are inaccurate, get a new model."""
-        last = self.around
-        self._anchor(state)
-        unsettled = verdict.transmission_beyond.any() or not verdict.transmission_is_close
-        if unsettled and self.is_taylor:
-            # Successive LPs swing between vertices unless their steps shrink.
-            step = float(np.abs(state.schedule.p_mw - last.schedule.p_mw).max())
-            least = agreement_mva(self.market, state.schedule)
-            if self.radius_mw <= least:
-                # The generators are at rest, so it is the feeders that swing.
-                self.margins = self.margins + verdict.transmission_beyond
-            self.radius_mw = min(self.radius_mw, max(min(self.radius_mw, step) / 2, least * 0.9))
-            if self._to_ac and not self._is_scheduled:
-                step_vs = float(np.abs(state.flow.voltages.vs - last.flow.voltages.vs).max())
-                self.radius_vs = max(min(self.radius_vs, step_vs) / 2, AC_MISMATCH_PU)
-        if not verdict.reached or (unsettled and not for_accuracy):
-            # Under heavy load active power moves the voltages, which the decoupled model cannot see.
-            self.is_taylor = True
-        needed, padded = self._vs_ranges(0.0), self._vs_ranges(RANGE_PADDING)
-        for index, spec in enumerate(self.specs):
-            model, beyond, point = spec.model, verdict.beyond[index], state.points[index]
-            wrong = beyond.any() or (for_accuracy and not verdict.accurate[index])
-            close = 0.002 if self._to_ac else 0.05
-            if unsettled and _near(point, last.points[index]) and not _near(point, model.around, close):
-                # It has come to rest away from its model, whose error in the import may be what is unsettled.
-                model = replace(model, around=point)
-            elif wrong and self.moves[index] < FOLLOWED_MOVES:
-                self.moves[index] += 1
-                model = replace(model, around=point)
-            elif beyond.any():
-                model = replace(model, margins=beyond if model.margins is None else model.margins + beyond)
-            (low, high), (least, most) = spec.vs_range, needed[index]
-            fits = low <= least and most <= high and (low == high) == (least == most)
-            if model is not spec.model or not fits:
-                self.specs[index] = replace(spec, model=model, vs_range=padded[index])
+        return Interval(forecast=forecast, feeders=feeders, flow=forecast.flow, monitored=np.zeros(0, dtype=np.int64))
 
     @property
-    def _is_scheduled(self) -> bool:
-        return self.market.settings.transmission.voltage_control == "scheduled"
+    def models(self) -> list[FeederModel]:
+        return [feeder.spec.model for feeder in self.feeders]
 
-    def _replay(self, schedule: Schedule, actions_mw: list[Floats]) -> SystemState:
-        """If the voltages collapse at this dispatch, the state at one on the way there."""
-        known, solve = self.around, partial(solve_system, self.market, self.forecast.index, self.forecast.feeders)
-        with suppress(InfeasibleError):
-            return solve(schedule, actions_mw, known, self.pool)
-        for share in (0.7, 0.4, 0.2):
-            steps = zip(known.points, actions_mw, strict=True)
-            nearer = [point.action_mw + share * (action - point.action_mw) for point, action in steps]
-            with suppress(InfeasibleError):
-                return solve(known.schedule.towards(schedule, share), nearer, known, self.pool)
-        return known
+    def blocks(self, market: Market, pool: Pool) -> list[FeederBlock]:
+        """Raises ``InfeasibleError`` if a feeder keeps its limits at no voltage that its bus may have."""
+        new = {index: feeder for index, feeder in enumerate(self.feeders) if feeder.block is None}
+        built = pool.map(feeder_block, [feeder.spec for feeder in new.values()])
+        for (index, feeder), block in zip(new.items(), built, strict=True):
+            feeder.block = block or self._block_at_any_voltage(market, index)
+        return [
+            replace(feeder.block, import_mva=feeder.block.import_mva + feeder.import_error_mva)
+            for feeder in self.feeders
+            if feeder.block
+        ]
 
-    def _anchor(self, state: SystemState) -> None:
-        self.around = state
-        self.watched = np.union1d(self.watched, _sides_near_their_limit(self.market.grid, state.flow.voltages))
+    def replay(self, market: Market, plan: IntervalPlan, pool: Pool) -> tuple[SystemState, Mismatch]:
+        """The AC power flow of the plan. Where the transmission grid has none, the feeders' at the planned voltages."""
+        actions, points = [feeder.action_mw for feeder in plan.feeders], [feeder.point for feeder in self.feeders]
+        state = solve_system(market, self.forecast.feeders, plan.schedule, actions, pool, self.flow, points)
+        if state is None:
+            assert self.flow is not None
+            state = SystemState(plan.schedule, self.flow, self._planned_points(plan, pool), np.nan)
+        return state, compare(market, self.models, plan, state, pool)
 
-    def _vs_ranges(self, padding: float) -> list[tuple[float, float]]:
-        """For each feeder, the squared voltages to which taking or dropping offers could bring its bus.
+    def relinearize(
+        self,
+        market: Market,
+        plan: IntervalPlan,
+        state: SystemState,
+        mismatch: Mismatch,
+        *,
+        for_accuracy: bool,
+    ) -> None:
+        """At this AC state. Feeders that break a limit, or if asked are inaccurate, get a new model."""
+        self.flow = state.flow
+        for index, (feeder, planned, point) in enumerate(zip(self.feeders, plan.feeders, state.points, strict=True)):
+            is_off, error_mva = for_accuracy and not mismatch.accurate[index], point.import_mva - planned.import_mva
+            feeder.follow(point, error_mva, breaks_limits=mismatch.breaks_limits[index], is_off=is_off)
+        self.fit_voltage_ranges(market)
+
+    def linearize_at(self, market: Market, plan: IntervalPlan, pool: Pool) -> bool:
+        """Give new models to the feeders that are inaccurate at their planned voltages. True if there were any."""
+        points = self._planned_points(plan, pool)
+        accurate = compare_feeders(market, self.models, plan, points, pool)[1]
+        for feeder, point, is_accurate in zip(self.feeders, points, accurate, strict=True):
+            if not is_accurate:
+                feeder.linearize_at(point)
+        return not all(accurate)
+
+    def linearize_near(self, vm_pu: list[float], distance_pu: float, pool: Pool) -> None:
+        """Feeders whose models are further from these voltages get new ones, at what each DSO would do alone."""
+        far = [
+            (feeder, vm)
+            for feeder, vm in zip(self.feeders, vm_pu, strict=True)
+            if abs(feeder.spec.model.around.bus_vm_pu - vm) > distance_pu
+        ]
+        responses = pool.map(respond_alone, [(feeder.spec.model.feeder, feeder.point, vm) for feeder, vm in far])
+        for (feeder, _), response in zip(far, responses, strict=True):
+            feeder.linearize_at(response.point)
+
+    def fit_voltage_ranges(self, market: Market) -> None:
+        """Let each feeder's range hold the squared voltages to which taking or dropping offers could bring its bus.
 
         A block's convex hull is only as tight as this range, so its width decides how much must be branched.
         """
-        market, grid, flow = self.market, self.market.grid, self.around.flow
-        vs = flow.voltages.vs
-        if not self._is_scheduled:
-            low, high = np.minimum(grid.min_vm_pu**2, vs), np.maximum(grid.max_vm_pu**2, vs)
+        grid, flow, buses = market.grid, self.flow, market.feeder_buses
+        if flow is None:
+            return
+        vs = flow.voltages.vs[buses]
+        if market.holds_set_points:
+            swing = grid.at_buses(buses, np.array([own.reactive_swing_mvar for own in self.forecast.own]))
+            reach = np.abs(voltage_changes(grid, decoupled(grid), flow.held, 1j * swing)[0][buses]) + 1e-9
+            extra = RANGE_PADDING + np.array([feeder.extra_width for feeder in self.feeders])
+            width = np.where(flow.held[buses], 0.0, [reach, reach + extra])
+            needed, padded = np.stack([np.maximum(vs - width, 0.1), vs + width], axis=1)
         else:
-            swing = grid.at_buses(market.feeder_buses, np.array([own.reactive_swing_mvar for own in self.forecast.own]))
-            reach = np.abs(voltage_changes(grid, decoupled(grid), flow.held, 1j * swing)[0])
-            width = np.where(flow.held, 0.0, reach + 1e-9 + padding + self.extra_width * (padding > 0))
-            low, high = np.maximum(vs - width, 0.1), vs + width
-        return list(zip(low[market.feeder_buses].tolist(), high[market.feeder_buses].tolist(), strict=True))
+            low, high = market.feeder_vs_limits
+            needed = padded = np.array([np.where(vs < low - 1e-4, vs, low), np.where(vs > high + 1e-4, vs, high)])
+        for feeder, least, most, new in zip(self.feeders, *needed, np.transpose(padded).tolist(), strict=True):
+            low, high = feeder.spec.vs_range
+            if not (low <= least + 1e-9 and most <= high + 1e-9 and (low == high) == (least == most)):
+                feeder.change(replace(feeder.spec, vs_range=(new[0], new[1])))
+
+    def infeasibility_of(self, market: Market, index: int, bus_vm_pu: float) -> InfeasibleError | None:
+        """The verdict on a feeder, if its AC state that comes nearest to its limits at this voltage breaks one."""
+        during = self.forecast.feeders[index]
+        fault = feeder_fault(market, index, during, respond_alone((during, self.feeders[index].point, bus_vm_pu)))
+        return InfeasibleError(f"Infeasible at {during.label}. {fault}") if fault else None
+
+    def _planned_points(self, plan: IntervalPlan, pool: Pool) -> list[FeederPoint]:
+        parts = zip(self.forecast.feeders, plan.feeders, self.feeders, strict=True)
+        return pool.map(point_of, [(during, own.action_mw, own.bus_vm_pu, last.point) for during, own, last in parts])
+
+    def _block_at_any_voltage(self, market: Market, index: int) -> FeederBlock:
+        """From a model at the nearest voltage at which the DSO keeps its limits in AC."""
+        feeder, allowed = self.feeders[index], np.sqrt(market.feeder_vs_limits[:, index])
+        usual = float(np.clip(feeder.point.bus_vm_pu, *allowed))
+        for vm_pu in sorted(
+            [usual, *np.linspace(allowed[0], allowed[1], VOLTAGES_TRIED).tolist()], key=lambda vm: abs(vm - usual)
+        ):
+            own = respond_alone((self.forecast.feeders[index], feeder.point, vm_pu))
+            if own.keeps_limits:
+                feeder.linearize_at(own.point)
+                low, high = feeder.spec.vs_range
+                vs_range = min(low, vm_pu**2 - RANGE_PADDING), max(high, vm_pu**2 + RANGE_PADDING)
+                feeder.change(replace(feeder.spec, vs_range=vs_range))
+                if (block := feeder_block(feeder.spec)) is not None:
+                    return block
+        during = self.forecast.feeders[index]
+        raise self.infeasibility_of(market, index, usual) or SolverError(
+            f"No linear model of feeder {during.name} keeps its limits at {during.label}, although its AC state does."
+        )
 
 
-def _near(point: FeederPoint, other: FeederPoint, share: float = 0.05) -> bool:
-    return bool((np.abs(point.action_mw - other.action_mw) <= 1e-3 + share * np.abs(other.action_mw)).all())
-
-
-def _sides_near_their_limit(grid: Grid, voltages: Voltages) -> Ints:
-    usage = Polygons.of(grid, voltages.vm_pu).usage(ac_flows_mva(grid, voltages), voltages.vs)
-    return np.flatnonzero(usage > WATCHED_USAGE)
+def feeder_fault(market: Market, index: int, feeder: FeederInterval, nearest: OwnResponse) -> str:
+    """What the DSO cannot keep at its voltage even with the last resort; nothing if it can keep all."""
+    excess = feeder.excesses(nearest.point.flow.voltages)
+    if nearest.keeps_limits or not (broken := beyond_tolerance(market, excess, 0.0)):
+        return ""
+    limits = listed([market.feeders[index].names.describe(limit) for limit in broken], 3)
+    return (
+        f"With its head at {nearest.point.bus_vm_pu * feeder.tap_ratio:.3f} pu, feeder {feeder.name} cannot keep "
+        f"{limits}, even by shedding and curtailing. The worst is missed by {broken[0].amount(excess[broken[0]])}. "
+        "Check its tap_ratio and its limits."
+    )

@@ -1,16 +1,17 @@
 """A market case once it is read: the grids, the offers and their series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from coordination.profiles import Profiles
-from coordination.studies.tso_dso.feeder import FeederInterval, Levers
+from coordination.studies.tso_dso.feeder import Controls, FeederInterval
+from coordination.studies.tso_dso.names import Names
 from coordination.studies.tso_dso.settings import FeederOptions, LastResort, MarketSettings
 from decomposition.problem import Floats, Ints
-from networks.costs import CostCurves, uncounted_costs
-from networks.grid import Complexes, Grid
+from networks.costs import CostCurves, uncounted_costs, with_chords
+from networks.grid import Complexes, Generators, Grid, Pieces
 from networks.net_tables import Net
 
 RENEWABLES = ("pv", "wind")
@@ -41,6 +42,7 @@ class Feeder:
     options: FeederOptions
     net: Net
     grid: Grid
+    names: Names
     load_factor: Floats
     generation_factor: Floats
     offers: list[Offer]
@@ -63,7 +65,7 @@ class Feeder:
         shed, curtailed = np.flatnonzero(sheddable > 1e-9), np.flatnonzero(own.real > 1e-9)
 
         load_per_mw, own_per_mw = per_mw(load), per_mw(own)
-        levers = Levers(
+        controls = Controls(
             names=(
                 *(offer.name for offer in offers),
                 *(f"shed.{grid.bus_names[k]}" for k in shed),
@@ -85,7 +87,7 @@ class Feeder:
             ),
         )
         generation = own + grid.at_buses(bus, max_mw * is_unit)
-        return FeederInterval(self.name, interval, label, grid, self.options.tap_ratio, load, generation, levers)
+        return FeederInterval(self.name, interval, label, grid, self.options.tap_ratio, load, generation, controls)
 
 
 def per_mw(power_mva: Complexes) -> Complexes:
@@ -112,8 +114,35 @@ class Market:
         return self.settings.horizon.hours
 
     @cached_property
+    def names(self) -> Names:
+        return Names.of(self.net, self.grid)
+
+    @property
+    def holds_set_points(self) -> bool:
+        return self.settings.transmission.voltage_control == "scheduled"
+
+    @property
+    def has_exact_costs(self) -> bool:
+        """Choosing the voltages is an AC optimal power flow, whatever formulation is named."""
+        return self.settings.transmission.formulation == "ac" or not self.holds_set_points
+
+    @cached_property
+    def units(self) -> Generators:
+        """The generators as the market prices them: by active power alone, and perhaps by chords."""
+        units = self.grid.generators
+        active = units.pieces.output < len(units)
+        pieces = Pieces(units.pieces.output[active], units.pieces.constant[active], units.pieces.price[active])
+        units = replace(units, q_cost=0 * units.q_cost, pieces=pieces)
+        return units if self.has_exact_costs else with_chords(units, self.settings.transmission.cost_segments)
+
+    @cached_property
     def feeder_buses(self) -> Ints:
         return np.array([self.grid.bus_of[feeder.bus_label] for feeder in self.feeders], dtype=np.int64)
+
+    @cached_property
+    def feeder_vs_limits(self) -> Floats:
+        """The least and the most squared voltage of each feeder's bus; finite, also where it has no limits."""
+        return np.square(np.clip([self.grid.min_vm_pu, self.grid.max_vm_pu], 0.5, 1.5))[:, self.feeder_buses]
 
     @cached_property
     def reserve_buses(self) -> Ints:

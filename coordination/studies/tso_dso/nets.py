@@ -16,13 +16,13 @@ from networks.replay import add_injections, for_saving, set_outputs, set_voltage
 def feeder_net(market: Market, cleared: Cleared, index: int) -> Net:
     """Every offer is a static generator at its net output. The head has the transmission grid's AC voltage."""
     feeder, during, interval = market.feeders[index], cleared.forecast.feeders[index], cleared.forecast.index
-    net, grid, levers = copy.deepcopy(feeder.net), feeder.grid, during.levers
+    net, grid, controls = copy.deepcopy(feeder.net), feeder.grid, during.controls
     scale_net(net, feeder.options.scale)
     scale_powers(net, grid, feeder.load_factor[interval], feeder.generation_factor[interval])
-    power = levers.injection_mva * cleared.plan.feeders[index].action_mw
-    power[: levers.offer_count] += [offer.max_mw[interval] * (offer.kind in RENEWABLES) for offer in feeder.offers]
-    shown = np.flatnonzero(levers.is_offer | (power != 0))
-    add_injections(net, grid, levers.bus[shown], power[shown], [levers.names[lever] for lever in shown])
+    power = controls.injection_mva * cleared.plan.feeders[index].action_mw
+    power[: controls.offer_count] += [offer.max_mw[interval] * (offer.kind in RENEWABLES) for offer in feeder.offers]
+    shown = np.flatnonzero(controls.is_offer | (power != 0))
+    add_injections(net, grid, controls.bus[shown], power[shown], [controls.names[control] for control in shown])
     bus, ratio = market.feeder_buses[index], during.tap_ratio
     set_voltages(net, grid, np.full(grid.bus_count, ratio * cleared.after.points[index].bus_vm_pu))
     head = [label for label, place in grid.bus_of.items() if place == grid.reference_bus]
@@ -43,7 +43,7 @@ def transmission_net(market: Market, cleared: Cleared) -> Net:
     )
     scale_powers(net, grid, market.load_factor[interval], market.generation_factor[interval])
     set_voltages(net, grid, cleared.after.flow.voltages.vm_pu)
-    set_outputs(net, grid, schedule.p_mw)
+    set_outputs(net, grid, schedule.p_mw, schedule.q_mvar)
     reserves = list(market.settings.transmission.reserves)
     add_injections(net, grid, market.reserve_buses, schedule.reserve_mw + 0j, reserves)
     last_resort = per_mw(market.load_mva(interval)) * schedule.shed_mw

@@ -7,32 +7,27 @@ import pandas as pd
 
 from coordination.charts import BLUE, GREEN, GREY, ORANGE, RED, SKY, as_label, bounds_chart, chart, clock_labels
 from coordination.report import Check, Part, Report
+from coordination.studies.tso_dso.answer import Tables, answer
 from coordination.studies.tso_dso.checks import TRANSMISSION
 from coordination.studies.tso_dso.cleared import Clearing
 from coordination.studies.tso_dso.market import Market
+from coordination.studies.tso_dso.names import beside
+from coordination.studies.tso_dso.schemes import SCHEMES
 from coordination.words import counted, listed
-
-Tables = Mapping[str, pd.DataFrame]
 
 REGRET_TOLERANCE = 0.01
 MOST_PROFILES = 4
-SCHEMES = {
-    "embedded": "the TSO buys knowing how each DSO will respond",
-    "exogenous": "the TSO buys on a fixed guess of what the DSOs will take",
-    "sequential": "the DSOs buy first, and the TSO takes what is left",
-    "central": "one buyer acts for all operators",
-}
+MOST_BRANCHES = 12
 
 
-def market_report(
-    market: Market, clearing: Clearing, tables: Tables, metrics: Mapping[str, Any], trouble: str
-) -> Report:
+def market_report(market: Market, clearing: Clearing, tables: Tables, metrics: Mapping[str, Any]) -> Report:
     parts = [
         _purchases(tables, market.hours),
         _violations(tables),
         _voltages(tables),
-        _costs(tables),
-        _bounds(clearing, tables),
+        *([_loadings(tables["loadings"])] if len(tables["loadings"]) else []),
+        _costs(tables, with_gaps=clearing.status != "infeasible"),
+        *([_bounds(clearing, tables)] if clearing.status != "infeasible" else []),
     ]
     if len(tables["last_resort"]):
         parts.insert(0, _last_resort(tables))
@@ -45,32 +40,12 @@ def market_report(
         ("Violations", f"{metrics['violations_before']:,} → {metrics['violations_after']:,}"),
         ("Load shed", f"{metrics['shed_mwh']:,.2f} MWh"),
     ]
-    answer = [*filter(None, [trouble]), *_answer(market, clearing, tables, metrics), *market.notes]
-    return Report(answer=answer, figures=figures, parts=parts, checks=_checks(market, clearing, tables, metrics))
+    sentences = [*answer(market, clearing, tables, metrics), *market.notes]
+    return Report(answer=sentences, figures=figures, parts=parts, checks=_checks(market, clearing, tables, metrics))
 
 
-def _answer(market: Market, clearing: Clearing, tables: Tables, metrics: Mapping[str, Any]) -> list[str]:
-    ahead = f"looking {clearing.window} intervals ahead" if clearing.window > 1 else "without look-ahead"
-    first = "The joint buyer" if clearing.scheme == "central" else "The TSO"
-    bought = f"{first} bought {metrics['tso_flexibility_mwh']:,.1f} MWh of flexibility"
-    bought += f" for {metrics['tso_flexibility_cost']:,.0f}"
-    if clearing.scheme != "central":
-        bought += f", and the DSOs {metrics['dso_flexibility_mwh']:,.1f} MWh for {metrics['dso_cost']:,.0f}"
-    sentences = [
-        f"The market cleared {counted(len(clearing.cleared), 'interval')} from {market.profiles.label(0)} for "
-        f"{counted(len(market.feeders), 'feeder')}, {ahead}. "
-        f"In this {clearing.scheme} scheme, {SCHEMES[clearing.scheme]}.",
-        f"{bought}. With generation, the TSO's cost is {metrics['tso_cost']:,.0f}. Violations of voltage and current "
-        f"limits go from {metrics['violations_before']:,} without the market to {metrics['violations_after']:,}.",
-    ]
-    for action, rows in tables["last_resort"].groupby("action"):
-        what = "of load had to be shed" if action == "shed" else "of generation had to be cut without an offer"
-        worst = rows.loc[rows.p_mw.idxmax()]
-        sentences.append(
-            f"{rows.p_mw.sum() * market.hours:,.2f} MWh {what}, at {listed(rows.time.unique().tolist(), 3)}. "
-            f"The largest part is at bus {worst.bus} ({worst.network}), because of {worst.cause}."
-        )
-    return sentences
+def _named(indices: pd.Series, names: pd.Series) -> list[str]:
+    return [beside(index, name) for index, name in zip(indices, names, strict=True)]
 
 
 def _purchases(tables: Tables, hours: float) -> Part:
@@ -80,14 +55,17 @@ def _purchases(tables: Tables, hours: float) -> Part:
     for (buyer, direction), rows in activations.groupby(["buyer", "direction"]):
         p_mw = rows.groupby("time").p_mw.sum().reindex(times, fill_value=0.0) * (1 if direction == "down" else -1)
         colour = colours.get((buyer, direction), colours[direction])
-        figure.add_bar(x=clock_labels(times), y=p_mw.tolist(), name=f"{buyer} turn-{direction}", marker_color=colour)
+        figure.add_bar(
+            x=clock_labels(times), y=p_mw.round(4).tolist(), name=f"{buyer} turn-{direction}", marker_color=colour
+        )
     figure.update_layout(showlegend=True)
-    spread = tables["prices"].groupby("time").price_per_mwh.agg(["min", "median", "max"]).reindex(times)
-    prices = chart("Nodal prices on the transmission grid", "", "Per MWh", xaxis_type="category")
+    # Unrounded, equal prices would stretch the axis over their last digits.
+    spread = tables["prices"].groupby("time").price_per_mwh.agg(["min", "median", "max"]).reindex(times).round(2)
+    prices = chart("Locational marginal prices on the transmission grid", "", "Per MWh", xaxis_type="category")
     for column, name, colour in (("max", "Highest", RED), ("median", "Median", GREY), ("min", "Lowest", GREEN)):
         prices.add_scatter(x=clock_labels(times), y=spread[column].tolist(), name=name, line_color=colour)
     keys = ["buyer", "feeder", "bus", "offer", "direction"]
-    energy = activations.assign(mwh=activations.p_mw * hours)
+    energy = activations.assign(mwh=activations.p_mw * hours, bus=_named(activations.bus, activations.bus_name))
     totals = energy.groupby(keys, as_index=False)[["mwh", "cost"]].sum().sort_values("cost", ascending=False)
     totals = totals.assign(price=totals.cost / totals.mwh)[[*keys, "mwh", "price", "cost"]]
     totals.columns = ["Buyer", "Feeder", "Bus", "Offer", "Direction", "Energy (MWh)", "Mean price", "Cost"]
@@ -102,7 +80,8 @@ def _purchases(tables: Tables, hours: float) -> Part:
 
 
 def _last_resort(tables: Tables) -> Part:
-    table = tables["last_resort"].drop(columns="interval").sort_values("p_mw", ascending=False)
+    table = tables["last_resort"].sort_values("p_mw", ascending=False)
+    table = table.assign(bus=_named(table.bus, table.bus_name)).drop(columns=["interval", "bus_name"])
     table.columns = ["Time", "Network", "Bus", "Action", "Power (MW)", "Cause"]
     text = "The offers and the generators were not enough here. The TSO pays for these actions."
     return Part(title="Last resort", text=text, table=table, table_file="last_resort.csv")
@@ -110,13 +89,16 @@ def _last_resort(tables: Tables) -> Part:
 
 def _violations(tables: Tables) -> Part:
     violations = tables["violations"]
+    violations = violations.assign(element=_named(violations.element, violations["name"]))
     violations = violations.assign(size=((violations.before - violations.limit).abs() / violations.limit).fillna(1.0))
     rows = []
     for (network, quantity), group in violations.groupby(["network", "quantity"], sort=False):
         worst = group.loc[group["size"].idxmax()]
         form = "{:.3f} pu" if quantity == "vm_pu" else "{:.1f}%"
         values = ["" if pd.isna(value) else form.format(value) for value in (worst.limit, worst.before, worst.after)]
-        kind = {"vm_pu": "voltage", "loading_percent": "current"}.get(quantity, "voltage collapse")
+        kind = {"vm_pu": "voltage", "loading_percent": "current", "angle_percent": "angle"}.get(
+            quantity, "no power flow"
+        )
         where, counts = listed(group.element.unique().tolist()), group[["broken_before", "broken_after"]].sum()
         rows.append((network, kind, where, *counts, f"{worst.element}, {worst.time}", *values))
     columns = ["Network", "Kind", "Elements", "Cases before", "Cases after", "Worst case", "Limit", "Before", "After"]
@@ -145,7 +127,8 @@ def _voltages(tables: Tables) -> Part:
         rows = voltages[(voltages.network == network) & (voltages.time == time) & usable].sort_values("bus")
         figure, buses = chart(f"{network[0].upper()}{network[1:]}, {time}", "Bus", "Voltage (pu)"), rows.bus.tolist()
         for column, name, colour in (("vm_before_pu", "Before", ORANGE), ("vm_pu", "After", BLUE)):
-            figure.add_scatter(x=buses, y=rows[column].tolist(), name=name, mode="markers", marker_color=colour)
+            vm_pu, texts = rows[column].round(5).tolist(), [as_label(own) for own in rows.bus_name]
+            figure.add_scatter(x=buses, y=vm_pu, name=name, mode="markers", marker_color=colour, hovertext=texts)
         for column in ("min_vm_pu", "max_vm_pu"):
             line = {"color": GREY, "dash": "dash", "width": 1}
             figure.add_scatter(
@@ -161,7 +144,39 @@ def _voltages(tables: Tables) -> Part:
     return Part(title="Voltage profiles", text=text, charts=charts)
 
 
-def _costs(tables: Tables) -> Part:
+def _loadings(loadings: pd.DataFrame) -> Part:
+    stress = loadings[["loading_before_percent", "loading_percent"]].max(axis=1)
+    worst = loadings.loc[stress.sort_values(ascending=False, kind="stable").index].drop_duplicates(
+        ["network", "branch"]
+    )
+    times, charts = loadings.time.drop_duplicates(), []
+    by_time = chart("Highest loading", "", "% of the rating", xaxis_type="category")
+    for level, is_own in (
+        ("Transmission grid", worst.network == TRANSMISSION),
+        ("Feeders", worst.network != TRANSMISSION),
+    ):
+        if (shown := worst[is_own].head(MOST_BRANCHES)[::-1]).empty:
+            continue
+        places = (shown.network.str.removeprefix("feeder ") + ": " + shown.branch).str.removeprefix(f"{TRANSMISSION}: ")
+        labels = [as_label(label) for label in _named(places, shown["name"])]
+        figure = chart(
+            f"{level}: the most loaded branches", "% of the rating", "", barmode="group", yaxis_type="category"
+        )
+        peaks = (
+            loadings[loadings.network.isin(worst.network[is_own])].groupby("time").max(numeric_only=True).reindex(times)
+        )
+        for column, name, colour in (("loading_percent", "After", BLUE), ("loading_before_percent", "Before", ORANGE)):
+            figure.add_bar(y=labels, x=shown[column].round(1).tolist(), orientation="h", name=name, marker_color=colour)
+            line = {"color": colour, "dash": "dot" if level == "Feeders" else "solid"}
+            by_time.add_scatter(
+                x=clock_labels(times), y=peaks[column].round(1).tolist(), name=f"{level}, {name.lower()}", line=line
+            )
+        charts.append(figure.add_vline(x=100, line={"color": GREY, "dash": "dash", "width": 1}))
+    text = "Each branch is shown in its worst interval, in AC. All are in loadings.csv."
+    return Part(title="Branch loading", text=text, charts=charts + [by_time] * (len(times) > 1), chart_height=420)
+
+
+def _costs(tables: Tables, *, with_gaps: bool) -> Part:
     names = {
         "time": "Time",
         "generation_cost": "Generation",
@@ -171,8 +186,7 @@ def _costs(tables: Tables) -> Part:
         "tso_cost": "TSO in all",
         "dso_cost": "DSOs",
         "balancing_cost": "Balancing in AC",
-        "gap": "Proven within",
-    }
+    } | ({"gap": "Gap"} if with_gaps else {})
     return Part(title="Costs", table=tables["intervals"][list(names)].rename(columns=names), table_file="intervals.csv")
 
 
@@ -182,8 +196,8 @@ def _bounds(clearing: Clearing, tables: Tables) -> Part:
     longest = own.groupby("stage", sort=False).size().nlargest(2).index
     return Part(
         title="Bounds by iteration",
-        text="A window is proven when its best solution meets the bound that no solution can beat. These solves "
-        "took the most iterations; all are in iterations.csv.",
+        text="A window is solved when its best solution meets the bound that no solution of its model can beat. "
+        "These solves took the most iterations; all are in iterations.csv.",
         charts=[bounds_chart(f"Window from {stage}", own[own.stage == stage]) for stage in longest],
     )
 
@@ -204,7 +218,7 @@ def _comparison(comparison: pd.DataFrame, hours: float) -> Part:
     return Part(
         title="Schemes and horizons compared",
         text="The TSO's cost in each binding interval, balancing included, with and without look-ahead. "
-        + " ".join(f"{scheme.capitalize()}: {meaning}." for scheme, meaning in SCHEMES.items())
+        + " ".join(f"{scheme.name.capitalize()}: {scheme.meaning}." for scheme in SCHEMES.values())
         + " The central buyer pays for all flexibility, so compare it on the row for both.",
         charts=[figure],
         table=pd.concat([by_time, totals]).rename_axis(index="Interval", columns=None).reset_index(),
@@ -213,11 +227,15 @@ def _comparison(comparison: pd.DataFrame, hours: float) -> Part:
 
 
 def _checks(market: Market, clearing: Clearing, tables: Tables, metrics: Mapping[str, Any]) -> list[Check]:
-    settings, replay = market.settings, tables["replay"]
-    gap = tables["intervals"].gap.max()
-    solves = 2 if clearing.scheme == "exogenous" else 1
-    detail = f"The largest gap of a window is {gap:,.3f}; {settings.absolute_gap:g} was asked of each solve."
-    checks = [Check("Every window is proven", gap <= solves * settings.absolute_gap, detail)]
+    settings, replay, intervals = market.settings, tables["replay"], tables["intervals"]
+    detail = (
+        f"The largest gap of a window is {intervals.gap.max():,.3f}; {settings.absolute_gap:g} was asked of each solve."
+    )
+    if without := int(intervals.gap.isna().sum()):
+        detail = f"{counted(without, 'window')} without a feasible dispatch or without a bound."
+    if clearing.status == "infeasible":
+        detail = "An infeasible market has no gap."
+    checks = [Check("Every window is proven", clearing.status != "infeasible" and bool(intervals.solved.all()), detail)]
     for name, level in (("The feeders hold in AC", "feeder"), ("The transmission grid holds in AC", TRANSMISSION)):
         rows = replay[replay.network.str.startswith(level)]
         excess, loading = rows.voltage_excess_pu.max(), rows.loading_percent.max()
@@ -231,7 +249,7 @@ def _checks(market: Market, clearing: Clearing, tables: Tables, metrics: Mapping
             f"{rows.power_error_mw.abs().max():.2f} MW of supply."
         )
         checks.append(Check(name, bool(holds), detail))
-    if clearing.scheme != "central":
+    if SCHEMES[clearing.scheme].dsos_buy:
         regret = metrics["max_dso_regret"]
         detail = (
             f"Each of {counted(int(replay.dso_regret.count()), 'response')} was compared with the optimum of that "

@@ -1,22 +1,27 @@
 """A cleared market as tidy tables. docs/tso-dso.md describes their columns."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from coordination.studies.tso_dso.causes import SET_POINTS
 from coordination.studies.tso_dso.checks import TRANSMISSION
 from coordination.studies.tso_dso.cleared import Cleared, Clearing
-from coordination.studies.tso_dso.feeder import NEGLIGIBLE_MW, LinearFeeder
+from coordination.studies.tso_dso.feeder import NEGLIGIBLE_MW
+from coordination.studies.tso_dso.linear_feeder import LinearFeeder
 from coordination.studies.tso_dso.market import Market
-from coordination.studies.tso_dso.verdict import tolerances
+from coordination.studies.tso_dso.mismatch import beyond_tolerance
+from coordination.studies.tso_dso.names import Names
+from coordination.studies.tso_dso.schemes import SCHEMES
 from coordination.words import listed
-from decomposition.problem import Floats
 from networks.grid import Grid
+from networks.limits import Limit, excesses
 from networks.linearization import Voltages
 from networks.power_flow import loading
-from networks.sensitivities import describe_limit, excesses
 
 Row = tuple[Any, ...]
 Rows = Callable[[Market, Clearing, Cleared], Iterable[Row]]
@@ -31,19 +36,20 @@ COSTS = [
     "balancing_cost",
     "total_cost",
 ]
-_COST_COLUMNS = f"{' '.join(COSTS)} shed_mw curtailed_mw gap passes"
+_COST_COLUMNS = f"{' '.join(COSTS)} shed_mw curtailed_mw gap passes solved formulation"
 
 
 def market_tables(market: Market, clearing: Clearing) -> dict[str, pd.DataFrame]:
     tables: dict[str, tuple[Rows, str]] = {
         "intervals": (_costs, _COST_COLUMNS),
-        "activations": (_activations, "feeder offer bus kind direction buyer p_mw price_per_mwh cost"),
+        "activations": (_activations, "feeder offer bus kind direction buyer p_mw price_per_mwh cost bus_name"),
         "exchanges": (_exchanges, "feeder bus p_before_mw q_before_mvar p_mw q_mvar vm_pu price_per_mwh"),
         "dispatch": (_dispatch, "unit bus kind p_before_mw p_mw"),
         "prices": (_prices, "bus price_per_mwh"),
-        "last_resort": (_last_resort, "network bus action p_mw cause"),
-        "violations": (_violations, "network element quantity limit before after broken_before broken_after"),
-        "voltages": (_voltages, "network bus vm_before_pu vm_pu min_vm_pu max_vm_pu"),
+        "last_resort": (_last_resort, "network bus action p_mw cause bus_name"),
+        "violations": (_violations, "network element quantity limit before after broken_before broken_after name"),
+        "voltages": (_voltages, "network bus vm_before_pu vm_pu min_vm_pu max_vm_pu bus_name"),
+        "loadings": (_loadings, "network branch loading_before_percent loading_percent name"),
     }
     return {name: _table(market, clearing, rows, columns) for name, (rows, columns) in tables.items()}
 
@@ -61,51 +67,63 @@ def comparison_table(market: Market, clearings: Sequence[Clearing]) -> pd.DataFr
 
 def _table(market: Market, clearing: Clearing, rows: Rows, columns: str) -> pd.DataFrame:
     stamped = [
-        (cleared.forecast.index, market.profiles.label(cleared.forecast.index), *row)
+        (cleared.forecast.index, label, *row)
         for cleared in clearing.cleared
+        for label in [market.profiles.label(cleared.forecast.index)]
         for row in rows(market, clearing, cleared)
     ]
     return pd.DataFrame(stamped, columns=["interval", "time", *columns.split()])
 
 
 def _costs(market: Market, clearing: Clearing, cleared: Cleared) -> Iterator[Row]:
-    plan, schedule = cleared.plan, cleared.plan.schedule
-    flexibility, dso, last_resort = 0.0, 0.0, plan.last_resort_cost
-    shed, curtailed = schedule.shed_mw.sum(), schedule.curtailed_mw.sum() + plan.tripped_mw.sum()
+    plan, schedule, settings = cleared.plan, cleared.plan.schedule, market.settings
+    flexibility, dso = 0.0, 0.0
+    shed, curtailed = schedule.shed_mw.sum(), schedule.curtailed_mw.sum() + schedule.tripped_mw.sum()
     for feeder, during in zip(plan.feeders, cleared.forecast.feeders, strict=True):
-        levers, forced = during.levers, feeder.tso_mw * ~during.levers.is_offer
-        flexibility += float(levers.cost_per_mw @ (feeder.tso_mw - forced))
-        dso += float(levers.cost_per_mw @ feeder.dso_mw)
-        last_resort += float(levers.cost_per_mw @ forced)
-        shed, curtailed = shed + forced @ ~levers.turns_up, curtailed + forced @ levers.turns_up
-    parts = (plan.generation_cost, plan.reserve_cost, flexibility, last_resort)
+        controls, forced = during.controls, feeder.tso_mw * ~during.controls.is_offer
+        flexibility += float(controls.cost_per_mw @ (feeder.tso_mw - forced))
+        dso += float(controls.cost_per_mw @ feeder.dso_mw)
+        shed, curtailed = shed + forced @ ~controls.turns_up, curtailed + forced @ controls.turns_up
+    parts = (
+        market.hours * market.units.costs_at(schedule.p_mw).sum(),
+        market.hours * schedule.reserve_mw @ [unit.price_per_mwh for unit in settings.transmission.reserves.values()],
+        flexibility,
+        market.hours
+        * (shed * settings.last_resort.shed_price_per_mwh + curtailed * settings.last_resort.curtail_price_per_mwh),
+    )
     # What the model misses of the AC losses can exceed the difference between two schemes, so it is priced.
-    balancing = cleared.after.imbalance_mw * market.hours * plan.price_per_mwh[market.grid.reference_bus]
-    yield *parts, sum(parts), dso, balancing, sum(parts) + dso + balancing, shed, curtailed, cleared.gap, cleared.passes
+    balancing = np.nan_to_num(cleared.after.imbalance_mw * market.hours * plan.price_per_mwh[market.grid.reference_bus])
+    costs = *parts, sum(parts), dso, balancing, sum(parts) + dso + balancing
+    # A gap says nothing of a dispatch that breaks a limit.
+    is_feasible = not (plan.is_infeasible or cleared.fault)
+    gap = cleared.gap if is_feasible and math.isfinite(cleared.gap) else math.nan
+    yield *costs, shed, curtailed, gap, cleared.passes, cleared.solved and is_feasible, cleared.formulation
 
 
 def _activations(market: Market, clearing: Clearing, cleared: Cleared) -> Iterator[Row]:
-    first_buyer = "joint" if clearing.scheme == "central" else "TSO"
     for feeder, plan in zip(market.feeders, cleared.plan.feeders, strict=True):
         for place, offer in enumerate(feeder.offers):
             price = offer.price_per_mwh[cleared.forecast.index]
-            for buyer, p_mw in ((first_buyer, plan.tso_mw[place]), ("DSO", plan.dso_mw[place])):
+            for buyer, p_mw in (
+                (SCHEMES[clearing.scheme].first_buyer, plan.tso_mw[place]),
+                ("DSO", plan.dso_mw[place]),
+            ):
                 if p_mw > NEGLIGIBLE_MW:
                     what = (feeder.name, offer.name, offer.bus_label, offer.kind, offer.direction)
-                    yield *what, buyer, p_mw, price, p_mw * price * market.hours
+                    yield *what, buyer, p_mw, price, p_mw * price * market.hours, feeder.names.bus[offer.bus_label]
 
 
 def _exchanges(market: Market, clearing: Clearing, cleared: Cleared) -> Iterator[Row]:
     prices = cleared.plan.price_per_mwh[market.feeder_buses]
     for feeder, old, new, price in zip(
-        market.feeders, cleared.forecast.before.points, cleared.after.points, prices, strict=True
+        market.feeders, cleared.forecast.points, cleared.after.points, prices, strict=True
     ):
         powers = (old.import_mva.real, old.import_mva.imag, new.import_mva.real, new.import_mva.imag)
         yield feeder.name, feeder.bus_label, *powers, new.bus_vm_pu, price
 
 
 def _dispatch(market: Market, clearing: Clearing, cleared: Cleared) -> Iterator[Row]:
-    grid, before, after = market.grid, cleared.forecast.before.schedule, cleared.plan.schedule
+    grid, before, after = market.grid, cleared.forecast.schedule, cleared.plan.schedule
     for unit, (name, bus) in enumerate(zip(grid.generators.names, grid.generators.bus.tolist(), strict=True)):
         yield name, grid.label_of[bus], "generator", before.p_mw[unit], after.p_mw[unit]
     for unit, (name, reserve) in enumerate(market.settings.transmission.reserves.items()):
@@ -117,68 +135,82 @@ def _prices(market: Market, clearing: Clearing, cleared: Cleared) -> Iterator[Ro
 
 
 def _last_resort(market: Market, clearing: Clearing, cleared: Cleared) -> Iterator[Row]:
-    plan, grid = cleared.plan, market.grid
-    above = listed(plan.dear_limits, 3) or "the generators' capacity and ramp limits"
-    tripped = grid.at_buses(grid.generators.bus, plan.tripped_mw).real
-    for action, p_mw in (("shed", plan.schedule.shed_mw), ("curtail", plan.schedule.curtailed_mw + tripped)):
+    plan, grid, schedule = cleared.plan, market.grid, cleared.plan.schedule
+
+    def with_set_points(cause: str) -> str:
+        return f"{SET_POINTS}, with {cause}" if plan.set_points_matter else cause
+
+    tripped = grid.at_buses(grid.generators.bus, schedule.tripped_mw).real
+    for action, p_mw in (("shed", schedule.shed_mw), ("curtail", schedule.curtailed_mw + tripped)):
         for bus in np.flatnonzero(p_mw > NEGLIGIBLE_MW).tolist():
-            yield TRANSMISSION, grid.label_of[bus], action, p_mw[bus], above
-    for feeder, model in zip(plan.feeders, cleared.models, strict=True):
-        levers, grid = model.feeder.levers, model.feeder.grid
-        if len(used := np.flatnonzero(~levers.is_offer & (feeder.tso_mw > NEGLIGIBLE_MW))):
-            alone = LinearFeeder(model).choice_alone(feeder.bus_vm_pu)
-            own = alone.binding if alone and (alone.action_mw[~levers.is_offer] > NEGLIGIBLE_MW).any() else []
-            cause = listed([describe_limit(grid, element) for element in own], 3) or above
-            for lever in used.tolist():
-                action, bus = "curtail" if levers.turns_up[lever] else "shed", grid.label_of[int(levers.bus[lever])]
-                yield f"feeder {model.feeder.name}", bus, action, feeder.tso_mw[lever], cause
+            label = grid.label_of[bus]
+            yield TRANSMISSION, label, action, p_mw[bus], with_set_points(plan.cause), market.names.bus[label]
+    for feeder, own, model in zip(market.feeders, plan.feeders, cleared.models, strict=True):
+        controls = model.feeder.controls
+        if len(used := np.flatnonzero(~controls.is_offer & (own.tso_mw > NEGLIGIBLE_MW))):
+            alone = LinearFeeder(model).choice_alone(own.bus_vm_pu)
+            limits = alone.binding if alone and (alone.action_mw[~controls.is_offer] > NEGLIGIBLE_MW).any() else []
+            cause = with_set_points(listed([feeder.names.describe(limit) for limit in limits], 3) or plan.cause)
+            for control in used.tolist():
+                action, bus = "curtail" if controls.turns_up[control] else "shed", int(controls.bus[control])
+                label = feeder.grid.label_of[bus]
+                yield f"feeder {feeder.name}", label, action, own.tso_mw[control], cause, feeder.names.bus[label]
 
 
-def _networks(market: Market, cleared: Cleared) -> Iterator[tuple[str, Grid, Voltages | None, Voltages]]:
-    """Each network's AC state before and after the market; None where its voltages would collapse before."""
-    before, after = cleared.forecast.before, cleared.after
-    yield (
-        TRANSMISSION,
-        market.grid,
-        None if before.schedule.shed_mw.any() else before.flow.voltages,
-        after.flow.voltages,
-    )
-    for feeder, old, new in zip(market.feeders, before.points, after.points, strict=True):
-        yield (
-            f"feeder {feeder.name}",
-            feeder.grid,
-            None if old.action_mw.any() else old.flow.voltages,
-            new.flow.voltages,
-        )
+@dataclass(frozen=True, eq=False)
+class _Network:
+    """With its AC state before the market, which is None if it has no power flow then, and after."""
+
+    name: str
+    grid: Grid
+    names: Names
+    before: Voltages | None
+    after: Voltages
+
+
+def _networks(market: Market, cleared: Cleared) -> Iterator[_Network]:
+    forecast, after = cleared.forecast, cleared.after
+    before = forecast.flow.voltages if forecast.flow else None
+    yield _Network(TRANSMISSION, market.grid, market.names, before, after.flow.voltages)
+    for feeder, old, new in zip(market.feeders, forecast.points, after.points, strict=True):
+        before = None if old.action_mw.any() else old.flow.voltages
+        yield _Network(f"feeder {feeder.name}", feeder.grid, feeder.names, before, new.flow.voltages)
 
 
 def _violations(market: Market, clearing: Clearing, cleared: Cleared) -> Iterator[Row]:
-    for name, grid, before, after in _networks(market, cleared):
-        allowed, buses = tolerances(market, grid), grid.bus_count
-        (old, old_excess), (new, new_excess) = (
-            _measured(grid, state, name != TRANSMISSION) for state in (before, after)
-        )
-        limits = np.concatenate([grid.min_vm_pu, grid.max_vm_pu, np.full(len(grid.branches), 100.0)])
-        if before is None:
-            yield name, "all buses", "voltage_collapse", np.nan, np.nan, np.nan, True, False
-        broken = np.array([old_excess, new_excess]) > allowed
-        for k in np.flatnonzero(broken.any(axis=0)).tolist():
-            element = f"bus {grid.bus_names[k % buses]}" if k < 2 * buses else grid.branches.names[k - 2 * buses]
-            quantity = "vm_pu" if k < 2 * buses else "loading_percent"
-            yield name, element, quantity, limits[k], old[k], new[k], *broken[:, k].tolist()
+    for own in _networks(market, cleared):
+        grid, states = own.grid, (own.before, own.after)
+        if own.before is None:
+            yield own.name, "all buses", "voltage_collapse", np.nan, np.nan, np.nan, True, False, ""
+        old, new = (excesses(grid, state, as_feeder=own.name != TRANSMISSION) if state else None for state in states)
+        broken = [set(beyond_tolerance(market, excess)) if excess else set() for excess in (old, new)]
+        for limit in sorted(broken[0] | broken[1]):
+            quantity, bound, per_excess = _measure(grid, limit)
+            values = (bound + per_excess * excess[limit] if excess else np.nan for excess in (old, new))
+            is_broken = (limit in limits for limits in broken)
+            yield own.name, limit.element_name(grid), quantity, bound, *values, *is_broken, own.names.of_limit(limit)
 
 
-def _measured(grid: Grid, state: Voltages | None, is_feeder: bool) -> tuple[Floats, Floats]:
-    """The value that each limit bounds, and its excess."""
-    if state is None:
-        return (np.full(2 * grid.bus_count + len(grid.branches), np.nan),) * 2
-    loadings = loading(grid, state)
-    excess = excesses(grid, state.vm_pu, loadings, except_head=is_feeder)
-    return np.concatenate([state.vm_pu, state.vm_pu, 100 * loadings]), excess
+def _measure(grid: Grid, limit: Limit) -> tuple[str, float, float]:
+    """The quantity that the limit bounds, its bound, and how it moves with the excess."""
+    if limit.kind == "lower_voltage":
+        return "vm_pu", float(grid.min_vm_pu[limit.element]), -1.0
+    if limit.kind == "upper_voltage":
+        return "vm_pu", float(grid.max_vm_pu[limit.element]), 1.0
+    return "loading_percent" if limit.kind == "rating" else "angle_percent", 100.0, 100.0
 
 
 def _voltages(market: Market, clearing: Clearing, cleared: Cleared) -> Iterator[Row]:
-    for name, grid, before, after in _networks(market, cleared):
-        old, new = before.vm_pu if before else np.full(grid.bus_count, np.nan), after.vm_pu
+    for own in _networks(market, cleared):
+        grid, new = own.grid, own.after.vm_pu
+        old = own.before.vm_pu if own.before else np.nan * new
         for label, bus in grid.bus_of.items():
-            yield name, label, old[bus], new[bus], grid.min_vm_pu[bus], grid.max_vm_pu[bus]
+            yield own.name, label, old[bus], new[bus], grid.min_vm_pu[bus], grid.max_vm_pu[bus], own.names.bus[label]
+
+
+def _loadings(market: Market, clearing: Clearing, cleared: Cleared) -> Iterator[Row]:
+    for own in _networks(market, cleared):
+        branches, new = own.grid.branches, 100 * loading(own.grid, own.after)
+        old = 100 * loading(own.grid, own.before) if own.before else np.nan * new
+        for branch in np.unique(branches.limited_ends % max(len(branches), 1)).tolist():
+            yield own.name, branches.names[branch], old[branch], new[branch], own.names.branch[branch]

@@ -4,34 +4,35 @@ Without them a resumed run would build every window again, which is most of the 
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 from coordination.iteration_log import Row
 from coordination.studies.tso_dso.cleared import Clearing
-from coordination.studies.tso_dso.interval import Interval, SavedInterval
+from coordination.studies.tso_dso.feasibility import Feasibility
+from coordination.studies.tso_dso.interval import Interval
 from coordination.studies.tso_dso.market import Market
-from coordination.studies.tso_dso.window import IntervalPlan
 from coordination.study import Run
 from decomposition.bilevel.knowledge import Known, WarmStart
+from decomposition.procurement.problem import Procurement
 
 FEEDERS_SAVED_EACH_WINDOW = 50  # saving is the driver's work, so more feeders are saved less often
 
 
-class Standing(NamedTuple):
-    """Where the rolling horizon stands at the end of a window."""
+@dataclass(eq=False)
+class Standing:
+    """Where the rolling horizon stands between two windows. ``intervals`` are those already looked ahead to."""
 
     clearing: Clearing
-    intervals: list[Interval]
-    plans: list[IntervalPlan]
-    warm: WarmStart
+    intervals: list[Interval] = field(default_factory=list)
+    ac: Feasibility = field(default_factory=Feasibility)
+    warm: WarmStart = field(default_factory=WarmStart)
 
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
     """The windows since the last stretch was saved, with their rows of the iteration log.
 
-    The status is that of the horizon so far. Only the first stretch has the first window.
+    Only the first stretch has the first window.
     """
 
     clearing: Clearing
@@ -40,10 +41,10 @@ class Stretch:
 
 @dataclass(frozen=True, eq=False)
 class LookAhead:
-    """The intervals of the last window. ``known`` has an entry for each block of each, in their order."""
+    """``known`` has an entry for each block of each interval, in their order."""
 
-    intervals: list[SavedInterval]
-    plans: list[IntervalPlan]
+    intervals: list[Interval]
+    ac: Feasibility
     known: list[Known | None]
 
 
@@ -61,13 +62,12 @@ class SavedWindows:
             return
         first_window = None if self.windows else clearing.first_window
         new = replace(clearing, cleared=clearing.cleared[self.windows :], first_window=first_window)
-        intervals = [interval.saved() for interval in standing.intervals]
-        blocks = [block for interval in intervals for block in interval.blocks]
-        known = [standing.warm.known.get(block.problem) if block else None for block in blocks]
+        learned = standing.warm.known
+        known = [learned.get(own.bilevel) if learned else None for own in _procurements(standing.intervals)]
         self.run.milestones.save(
             {
-                ("windows from", self.name, self.windows): Stretch(new, self.run.log.rows_from(self.log_rows)),
-                ("look-ahead after", self.name, done): LookAhead(intervals, standing.plans, known),
+                ("cleared from", self.name, self.windows): Stretch(new, self.run.log.rows_from(self.log_rows)),
+                ("intervals after", self.name, done): LookAhead(standing.intervals, standing.ac, known),
             }
         )
         self.windows, self.log_rows = done, len(self.run.log)
@@ -77,20 +77,19 @@ class SavedWindows:
         if (milestones := self.run.milestones) is None:
             return None
         stretches, done = [], 0
-        while stretch := milestones.load(("windows from", self.name, done), Stretch):
+        while stretch := milestones.load(("cleared from", self.name, done), Stretch):
             stretches.append((done := done + len(stretch.clearing.cleared), stretch))
-        while stretches and not (
-            ahead := milestones.load(("look-ahead after", self.name, stretches[-1][0]), LookAhead)
-        ):
+        while stretches and not (ahead := milestones.load(("intervals after", self.name, stretches[-1][0]), LookAhead)):
             stretches.pop()
         if not stretches or ahead is None:
             return None
         parts = [stretch.clearing for _, stretch in stretches]
         cleared = [interval for part in parts for interval in part.cleared]
-        clearing = replace(parts[-1], cleared=cleared, first_window=parts[0].first_window)
         self.run.log.restore([row for _, stretch in stretches for row in stretch.log_rows])
         self.windows, self.log_rows = len(cleared), len(self.run.log)
-        intervals = [Interval.restored(one, self.market, clearing.scheme, self.run.pool) for one in ahead.intervals]
-        blocks = [block for one in ahead.intervals for block in one.blocks]
-        known = {block.problem: one for block, one in zip(blocks, ahead.known, strict=True) if block and one}
-        return Standing(clearing, intervals, ahead.plans, WarmStart(known))
+        known = {own.bilevel: one for own, one in zip(_procurements(ahead.intervals), ahead.known, strict=True) if one}
+        return Standing(replace(parts[0], cleared=cleared), ahead.intervals, ahead.ac, WarmStart(known))
+
+
+def _procurements(intervals: list[Interval]) -> list[Procurement]:
+    return [feeder.block.procurement for interval in intervals for feeder in interval.feeders if feeder.block]

@@ -10,7 +10,7 @@ from coordination.network_input import GridSource
 from coordination.schema import Network, Section, Settings, TableFile
 from decomposition.bilevel.enumeration import MOST_SWITCHES
 
-Scheme = Literal["embedded", "exogenous", "sequential", "central"]
+SchemeName = Literal["embedded", "exogenous", "sequential", "central"]
 MOST_FEEDERS = 20_000
 
 
@@ -30,12 +30,12 @@ class Transmission(GridSource):
     ramp_share_per_hour: PositiveFloat | None = Field(
         None, description="Each generator's ramp limit as a share of its `max_p_mw`; none by default."
     )
-    cost_segments: int = Field(5, ge=1, le=200, description="Chords that stand for a quadratic cost.")
+    cost_segments: int = Field(5, ge=1, le=200, description="Chords that stand for a quadratic cost; `ac` needs none.")
     formulation: Literal["decoupled", "taylor", "ac"] = Field(
-        "decoupled", description="Its linear model; `ac` repeats Taylor's until the AC power flow agrees with it."
+        "decoupled", description="`decoupled` is tried first; `taylor` and `ac` dispatch by the AC optimal power flow."
     )
     voltage_control: Literal["scheduled", "dispatched"] = Field(
-        "scheduled", description="Whether generators hold their set points, or the TSO chooses their voltages."
+        "scheduled", description="Whether generators hold their set points, or the TSO chooses their voltages by `ac`."
     )
     reserves: dict[str, Reserve] = Field({}, description="Reserve generators by name.")
 
@@ -113,10 +113,13 @@ class Enumeration(Section):
 
 
 class MarketSettings(Settings):
-    scheme: Scheme = Field("embedded", description="How the operators coordinate.")
+    scheme: SchemeName = Field("embedded", description="How the operators coordinate.")
     method: Literal["decomposition", "enumeration"] = Field("decomposition", description="For the embedded scheme.")
     compare: bool = Field(False, description="Also run all schemes, with and without look-ahead.")
-    absolute_gap: float = Field(0.1, ge=1e-3, description="Proof required of each window, in currency.")
+    absolute_gap: float = Field(0.1, ge=1e-3, description="Gap to which each window is solved, in currency.")
+    proof_effort: float = Field(
+        20_000.0, ge=0, description="Work for each window's proof, per feeder and interval; 1 is a small LP."
+    )
     seed: int = Field(0, ge=0, description="Seed of the generated feeders.")
     profiles: TableFile | None = Field(None, description="Table of time series.")
     offers: TableFile | None = Field(None, description="Table of the named feeders' offers.")

@@ -3,23 +3,24 @@
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import pandas as pd
 
 from coordination.iteration_log import IterationLog
 from coordination.report import Report
+from coordination.studies.tso_dso.answer import open_gap, troubles
 from coordination.studies.tso_dso.checks import TRANSMISSION, replay_table
 from coordination.studies.tso_dso.cleared import Clearing, SolvedWindow
+from coordination.studies.tso_dso.forecast import Forecast
 from coordination.studies.tso_dso.inputs import read_market
-from coordination.studies.tso_dso.interval import Forecast
 from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.nets import saved_nets
 from coordination.studies.tso_dso.report import market_report
 from coordination.studies.tso_dso.results import COSTS, comparison_table, market_tables
 from coordination.studies.tso_dso.rolling import clear_market
-from coordination.studies.tso_dso.settings import MarketSettings, Scheme
-from coordination.studies.tso_dso.window import Window
+from coordination.studies.tso_dso.schemes import SCHEMES
+from coordination.studies.tso_dso.settings import MarketSettings
 from coordination.study import Export, Findings, Run, Study
 from coordination.words import counted
 from decomposition.bilevel.files import write_bilevel
@@ -59,39 +60,41 @@ def parallel_seconds(market: Market) -> float:
 def solve(market: Market, run: Run) -> Solved:
     settings = market.settings
     forecast = cache(partial(Forecast.of, market, pool=run.pool))
-    clearing = clear_market(market, settings.scheme, settings.horizon.window, forecast, run)
+    clearing = clear_market(market, SCHEMES[settings.scheme], settings.horizon.window, forecast, run)
     compared = [
         clearing
-        if (scheme, window) == (clearing.scheme, clearing.window)
-        else clear_market(market, scheme, window, forecast, run, tag=f"{scheme} x{window}, ")
-        for scheme in (get_args(Scheme) if settings.compare else ())
+        if (scheme.name, window) == (clearing.scheme, clearing.window)
+        else clear_market(market, scheme, window, forecast, run, tag=f"{scheme.name} x{window}, ")
+        for scheme in (SCHEMES.values() if settings.compare else ())
         for window in sorted({1, settings.horizon.window})
     ]
     return Solved(clearing, compared)
 
 
 def present(market: Market, solved: Solved, log: IterationLog) -> Findings:
-    clearing, status, trouble = solved.clearing, solved.clearing.status, solved.clearing.trouble
+    clearing, status, warnings = solved.clearing, solved.clearing.status, troubles(market, solved.clearing)
     tables = market_tables(market, clearing) | {"replay": replay_table(market, clearing), "iterations": log.table()}
     if solved.compared:
         tables["comparison"] = comparison_table(market, solved.compared)
     for other in solved.compared:
-        if other is not clearing and other.trouble:
-            trouble += f" In the comparison, {other.scheme} with windows of {other.window}: {other.trouble}"
+        if other is not clearing and other.status != "optimal":
+            what = " ".join(troubles(market, other)) or "It is cleared, with the gaps in comparison.csv."
+            warnings.append(f"In the comparison, {other.scheme} with windows of {other.window}: {what}")
             status = "stopped" if status == "optimal" and other.status == "stopped" else status
     if not clearing.cleared:
-        return Findings(status=status, report=Report(answer=[trouble]), tables=tables)
-    metrics = _metrics(market, tables)
+        return Findings(status=status, report=Report(answer=warnings), tables=tables)
+    metrics, gap = _metrics(market, tables), open_gap(clearing, tables["intervals"])
     complete = len(clearing.cleared) == market.profiles.binding and status != "infeasible"
     return Findings(
         status=status,
-        report=market_report(market, clearing, tables, metrics, trouble.strip()),
+        verdict=gap,
+        report=market_report(market, clearing, tables, metrics).warning_of(gap and f"{gap.capitalize()}.", *warnings),
         objective=metrics["tso_cost"] if complete else None,
-        bound=metrics["tso_cost"] - tables["intervals"].gap.sum() if complete else None,
+        bound=metrics["tso_cost"] - tables["intervals"].gap.sum(skipna=False) if complete else None,
         metrics=metrics,
         tables=tables,
         nets=partial(saved_nets, market, clearing.cleared),
-        export=_export(market, clearing.first_window),
+        export=_export(clearing.first_window),
     )
 
 
@@ -108,7 +111,8 @@ def _metrics(market: Market, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
         "curtailed_mwh": market.hours * intervals.curtailed_mw.sum(),
         "violations_before": int(violations.broken_before.sum()),
         "violations_after": int(violations.broken_after.sum()),
-        "max_window_gap": intervals.gap.max(),
+        "max_window_gap": intervals.gap.max(skipna=False),
+        "windows_solved": int(intervals.solved.sum()),
         "max_dso_regret": replay.dso_regret.abs().max(),
     }
     for level, rows in (("feeder", replay[~on_top]), (TRANSMISSION, replay[on_top])):
@@ -117,18 +121,18 @@ def _metrics(market: Market, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
     return metrics
 
 
-def _export(market: Market, first: SolvedWindow | None) -> Export | None:
+def _export(first: SolvedWindow | None) -> Export | None:
     if first is None:
         return None
 
     def write(path: Path) -> None:
-        problem = Window(market, first.intervals, first.previous).undecomposed()
+        problem = first.problem.as_bilevel.whole()
         if len(problem.follower_columns):
             write_bilevel(problem, path)
         else:
             write_mps(problem.linear, path)
 
-    return Export(write, first.solution.objective)
+    return Export(write, first.objective)
 
 
 STUDY = Study(

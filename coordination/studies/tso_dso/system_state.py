@@ -1,41 +1,23 @@
 """The AC state of both levels together."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from coordination.studies.tso_dso.feeder import FeederInterval, FeederPoint, point_of
 from coordination.studies.tso_dso.market import Market, per_mw
+from coordination.studies.tso_dso.plan import Schedule
 from decomposition.errors import InfeasibleError
 from decomposition.pool import Pool
 from decomposition.problem import Floats
 from networks.grid import Complexes
-from networks.power_flow import DivergedError, PowerFlow, allowed_setpoints_pu, solve_within_reactive_limits
+from networks.power_flow import DivergedError, PowerFlow, solve_within_reactive_limits
 
 VOLTAGE_AGREEMENT_PU = 2e-5
 MOST_ROUNDS = 15
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Schedule:
-    """What the TSO sets on its own level: by generator, by reserve unit, and by bus."""
-
-    p_mw: Floats
-    reserve_mw: Floats
-    shed_mw: Floats
-    curtailed_mw: Floats
-    setpoints_pu: Floats
-
-    def towards(self, other: "Schedule", share: float) -> "Schedule":
-        return Schedule(**{name: own + share * (getattr(other, name) - own) for name, own in vars(self).items()})
-
-    def injection_mva(self, market: Market, interval: int) -> Complexes:
-        """By bus, without the feeders and without the generators' reactive power."""
-        grid, load, own = market.grid, market.load_mva(interval), market.generation_mva(interval)
-        units = grid.at_buses(grid.generators.bus, self.p_mw) + grid.at_buses(market.reserve_buses, self.reserve_mw)
-        return units + (own - per_mw(own) * self.curtailed_mw) - (load - per_mw(load) * self.shed_mw)
+# Of the generation. A unit that an optimal power flow has put at its reactive limit must not switch by rounding.
+REACTIVE_TOLERANCE_SHARE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,71 +32,50 @@ class SystemState:
 
 def solve_system(
     market: Market,
-    interval: int,
     feeders: list[FeederInterval],
     schedule: Schedule,
     actions_mw: Sequence[Floats],
-    near: SystemState | None,
     pool: Pool,
-) -> SystemState:
-    """Solve the feeders and the transmission level in turn, until they agree on the voltages between them."""
-    grid, own_injection = market.grid, schedule.injection_mva(market, interval)
-    flow = near.flow if near else None
+    flow: PowerFlow | None = None,
+    near: Sequence[FeederPoint] = (),
+) -> SystemState | None:
+    """Solve the feeders and the transmission level in turn, until they agree on the voltages between them.
+
+    ``flow`` and ``near`` are where to start. None if the transmission level has no power flow.
+    """
+    grid, own_injection = market.grid, _injection_mva(market, feeders[0].interval, schedule)
     vm_pu = (flow.voltages.vm_pu if flow else schedule.setpoints_pu)[market.feeder_buses].tolist()
-    points: dict[int, FeederPoint] = dict(enumerate(near.points if near else []))
+    points, tolerance_mvar = dict(enumerate(near)), REACTIVE_TOLERANCE_SHARE * (1 + float(np.abs(schedule.p_mw).sum()))
     stale = [
-        k for k, action in enumerate(actions_mw) if k not in points or not np.array_equal(points[k].action_mw, action)
+        k
+        for k, action in enumerate(actions_mw)
+        if k not in points or not np.array_equal(points[k].action_mw, action) or _is_stale(points[k], vm_pu[k])
     ]
     for _ in range(MOST_ROUNDS):
-        tasks = [(feeders[k], actions_mw[k], vm_pu[k], points.get(k)) for k in stale]
-        points.update(zip(stale, pool.map(point_of, tasks), strict=True))
-        imports = np.array([points[k].import_mva for k in range(len(feeders))])
-        injection = own_injection - grid.at_buses(market.feeder_buses, imports)
         try:
-            flow = solve_within_reactive_limits(grid, injection, schedule.setpoints_pu, flow)
-        except DivergedError:
-            raise InfeasibleError(
-                f"The transmission grid has no AC power flow at {market.profiles.label(interval)}: its voltages "
-                f"collapse under {market.load_mva(interval).real.sum() + imports.real.sum():,.0f} MW of load."
-            ) from None
+            tasks = [(feeders[k], actions_mw[k], vm_pu[k], points.get(k)) for k in stale]
+            points.update(zip(stale, pool.map(point_of, tasks), strict=True))
+            imports = np.array([points[k].import_mva for k in range(len(feeders))])
+            injection = own_injection - grid.at_buses(market.feeder_buses, imports)
+            flow = solve_within_reactive_limits(grid, injection, schedule.setpoints_pu, flow, tolerance_mvar)
+        except (DivergedError, InfeasibleError):
+            return None
         vm_pu = flow.voltages.vm_pu[market.feeder_buses].tolist()
-        stale = [k for k, point in points.items() if abs(point.bus_vm_pu - vm_pu[k]) > VOLTAGE_AGREEMENT_PU]
-        if not stale:
+        if not (stale := [k for k, point in points.items() if _is_stale(point, vm_pu[k])]):
             break
     assert flow is not None
     imbalance = float((flow.injection_mva - injection)[grid.reference_bus].real)
     return SystemState(schedule, flow, [points[k] for k in range(len(feeders))], imbalance)
 
 
-def state_before_market(market: Market, interval: int, feeders: list[FeederInterval], pool: Pool) -> SystemState:
-    """No offer is taken, and generators follow an energy market that covers the losses but ignores the grid.
-
-    If the voltages collapse there, load is shed evenly until they stand: the market needs a state to start from.
-    """
-    for shed_share in (0.0, 0.15, 0.3, 0.5, 0.75):
-        with suppress(InfeasibleError):
-            return _merit_order_state(market, interval, feeders, shed_share, pool)
-    return _merit_order_state(market, interval, feeders, 1.0, pool)
+def _is_stale(point: FeederPoint, vm_pu: float) -> bool:
+    return abs(point.bus_vm_pu - vm_pu) > VOLTAGE_AGREEMENT_PU
 
 
-def _merit_order_state(
-    market: Market, interval: int, feeders: list[FeederInterval], shed_share: float, pool: Pool
-) -> SystemState:
-    grid, load_mw = market.grid, market.load_mva(interval).real
-    shed_mw = shed_share * np.maximum(load_mw, 0.0)
-    demand = float((load_mw - shed_mw - market.generation_mva(interval).real).sum())
-    demand += sum(float((feeder.load_mva - feeder.generation_mva).real.sum()) for feeder in feeders)
-    actions, state = [np.zeros(len(feeder.levers)) for feeder in feeders], None
-    for _ in range(3):
-        least = grid.generators.min_p_mw
-        schedule = Schedule(
-            p_mw=least + market.curves.merit_order_mw(demand - float(least.sum())),
-            reserve_mw=np.zeros(len(market.reserve_buses)),
-            shed_mw=shed_mw,
-            curtailed_mw=np.zeros(grid.bus_count),
-            setpoints_pu=allowed_setpoints_pu(grid),
-        )
-        state = solve_system(market, interval, feeders, schedule, actions, state, pool)
-        demand = float(schedule.p_mw.sum()) + state.imbalance_mw
-    assert state is not None
-    return state
+def _injection_mva(market: Market, interval: int, schedule: Schedule) -> Complexes:
+    """By bus, without the feeders and without the reactive power that the power flow adds for the units."""
+    grid, load, own = market.grid, market.load_mva(interval), market.generation_mva(interval)
+    units = grid.generators
+    outputs = schedule.p_mw + 1j * (schedule.q_mvar - units.q_mvar) * ~units.regulates
+    supply = grid.at_buses(units.bus, outputs) + grid.at_buses(market.reserve_buses, schedule.reserve_mw)
+    return supply + (own - per_mw(own) * schedule.curtailed_mw) - (load - per_mw(load) * schedule.shed_mw)

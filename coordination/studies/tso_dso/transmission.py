@@ -1,195 +1,206 @@
-"""The TSO's problem over one look-ahead window, in Pyomo: (3) and (4), less the feeders' own blocks."""
+"""The TSO's own problem over one window, in the terms of the optimal power flow: an island for each interval."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+from scipy import sparse
 
-from coordination.studies.tso_dso.feeder import MILLI
 from coordination.studies.tso_dso.feeder_blocks import FeederBlock
 from coordination.studies.tso_dso.market import Market, per_mw
-from coordination.studies.tso_dso.system_state import Schedule, SystemState
-from decomposition.problem import Floats, Ints
-from networks import builders
-from networks.grid import Complexes
-from networks.linearization import LinearFlows
-from networks.sensitivities import tightened
+from coordination.studies.tso_dso.plan import IntervalPlan, Schedule
+from coordination.studies.tso_dso.voltage_control import Holding, with_dispatched_voltages, with_modes
+from decomposition.problem import Floats, Ints, LinearProblem
+from decomposition.procurement.problem import Purchase
+from networks.grid import Complexes, Grid
+from networks.intervals import as_islands, ramp_limits_mw, ramp_rows
+from networks.limits import Limit, relaxed
+from networks.linearization import Voltages
+from networks.opf.extension import Extension
+from networks.opf.model import OpfModel
+from networks.polygon import Polygons
+from networks.power_flow import allowed_setpoints_pu
 
-# A limit gives way only where shedding this many MW would not buy one MVA, or one MILLI of squared voltage.
-WAIVER_IN_SHED_MW = 50.0
-# Dispatched voltages have no cost of their own, and without one the LP would pick any extreme profile.
-SETPOINT_COST_PER_MILLI = 1e-3
+NEGLIGIBLE_SHARE = 1e-6  # of a typical load; an interior-point solver leaves no amount at exactly zero
 
 
-@dataclass(frozen=True, eq=False)
-class IntervalModel:
-    """One interval as linearized: the transmission level's ``flows`` at the AC state ``around``, and the feeders.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class IntervalGrid:
+    """An interval of the window. ``modes`` are as in ``voltage_control``; without them the TSO chooses the voltages.
 
-    ``watched`` lists the polygon sides that are rows, and ``margins`` tighten the limits, by element of
-    ``LimitRows``. Generators stay within ``radius_mw`` and ``radius_vs`` of that state. Without blocks, feeders stay
-    in it.
+    Where no dispatch keeps all limits, ``allowances`` widen them, or ``moved_set_points`` give buses other voltages.
     """
 
     index: int
-    around: SystemState
-    flows: LinearFlows
-    watched: Ints
-    radius_mw: float
-    margins: Floats
-    radius_vs: float
-    blocks: Sequence[FeederBlock] = ()
+    blocks: Sequence[FeederBlock]
+    modes: Ints | None
+    allowances: Mapping[Limit, float] = field(default_factory=dict)
+    moved_set_points: Mapping[int, float] = field(default_factory=dict)
 
-    @property
-    def imports_mva(self) -> Complexes:
-        """By feeder, with every block at zero."""
-        return np.array([source.import_mva for source in self.blocks or self.around.points])
+    def set_points_pu(self, grid: Grid) -> Floats:
+        vm_pu = allowed_setpoints_pu(grid)
+        vm_pu[list(self.moved_set_points)] = list(self.moved_set_points.values())
+        return vm_pu
+
+
+@dataclass(frozen=True, eq=False)
+class TransmissionModel:
+    """Generators, reserves and ramp limits, with each feeder as a load at its import without purchases.
+
+    With the ``last_resort``, the TSO may also shed, curtail, and trip a generator below its ramp limit.
+    """
+
+    market: Market
+    intervals: Sequence[IntervalGrid]
+    previous: Schedule
+    last_resort: bool
+    holding: Holding = "enforced"
 
     @cached_property
-    def ties(self) -> dict[int, float]:
-        """For each feeder whose block follows the voltage, the vs at a rise of zero."""
-        return {feeder: block.bus_vs for feeder, block in enumerate(self.blocks) if block.follows_voltage}
+    def grid(self) -> Grid:
+        return as_islands([self._grid_of(interval) for interval in self.intervals])
 
+    @cached_property
+    def blocks(self) -> list[FeederBlock]:
+        return [block for interval in self.intervals for block in interval.blocks]
 
-def build_window(market: Market, window: Sequence[IntervalModel], previous: Schedule) -> pyo.ConcreteModel:
-    model = pyo.ConcreteModel()
-    model.t = pyo.Block([interval.index for interval in window])
-    for interval in window:
-        block = model.t[interval.index]
-        builders.add_voltages(block, market.grid)
-        builders.add_generators(block, market.grid, market.curves)
-        builders.add_trust_region(block, market.grid, interval.around.schedule.p_mw, interval.radius_mw)
-        add_reserves(block, market)
-        add_last_resort(block, market, interval)
-        add_voltage_control(block, market, interval)
-        add_power_balance(block, market, interval)
-        add_network_limits(block, market, interval)
-        add_voltage_ties(block, market, interval)
-    add_ramp_limits(model, market, previous)
-    minimise_operating_cost(model, market)
-    return model
+    @cached_property
+    def block_buses(self) -> Ints:
+        count, buses = self.market.grid.bus_count, self.market.feeder_buses
+        return np.concatenate([place * count + buses[: len(own.blocks)] for place, own in enumerate(self.intervals)])
 
-
-def add_reserves(block: pyo.Block, market: Market) -> None:
-    reserves = list(market.settings.transmission.reserves.values())
-    block.reserve_mw = pyo.Var(range(len(reserves)), bounds=lambda _, unit: (0.0, reserves[unit].max_mw))
-    block.reserve_cost = pyo.Expression(
-        expr=sum(unit.price_per_mwh * block.reserve_mw[k] for k, unit in enumerate(reserves))
-    )
-
-
-def add_last_resort(block: pyo.Block, market: Market, interval: IntervalModel) -> None:
-    """Shedding, curtailing, and tripping a generator below its ramp limit."""
-    load, own = market.load_mva(interval.index).real, market.generation_mva(interval.index).real
-    block.shed_mw = pyo.Var(np.flatnonzero(load > 0).tolist(), bounds=lambda _, bus: (0.0, load[bus]))
-    block.curtailed_mw = pyo.Var(np.flatnonzero(own > 0).tolist(), bounds=lambda _, bus: (0.0, own[bus]))
-    ramped = market.settings.transmission.ramp_share_per_hour is not None
-    block.tripped_mw = pyo.Var(range(len(market.grid.generators) * ramped), within=pyo.NonNegativeReals)
-    prices = market.settings.last_resort
-    cut = pyo.quicksum(block.curtailed_mw.values()) + pyo.quicksum(block.tripped_mw.values())
-    shed = pyo.quicksum(block.shed_mw.values())
-    block.last_resort_cost = pyo.Expression(expr=prices.shed_price_per_mwh * shed + prices.curtail_price_per_mwh * cut)
-
-
-def add_voltage_control(block: pyo.Block, market: Market, interval: IntervalModel) -> None:
-    """Scheduled: each generator does as in the AC state, holding its set point or else its reactive limit."""
-    units, flow = market.grid.generators, interval.around.flow
-    dispatched = market.settings.transmission.voltage_control == "dispatched"
-    regulating = np.flatnonzero(units.regulates).tolist()
-    for unit in np.flatnonzero(~units.regulates).tolist():
-        block.q_mvar[unit].fix(units.q_mvar[unit], skip_validation=True)
-    block.moved = pyo.Var(regulating * dispatched, within=pyo.NonNegativeReals)
-    if dispatched:
-        away = [
-            MILLI * (block.vs[bus] - vm**2) for bus, vm in zip(units.bus.tolist(), units.vm_pu.tolist(), strict=True)
-        ]
-        block.moved_either_way = pyo.Constraint(
-            regulating, (1, -1), rule=lambda _, unit, way: block.moved[unit] >= way * away[unit]
+    @cached_property
+    def extension(self) -> Extension:
+        """Columns, for each interval: reserves, shedding and curtailment by bus, and tripping. Rows: the ramps."""
+        market, count, transmission = self.market, len(self.intervals), self.market.settings.transmission
+        reserves, prices = list(transmission.reserves.values()), market.settings.last_resort
+        cost = np.concatenate(
+            [
+                [reserve.price_per_mwh for reserve in reserves],
+                np.full(market.grid.bus_count, prices.shed_price_per_mwh),
+                np.full(market.grid.bus_count + len(market.units), prices.curtail_price_per_mwh),
+            ]
         )
-        if interval.radius_vs < np.inf:
-            for bus in units.bus[regulating].tolist():
-                block.vs[bus].bounds = (
-                    flow.voltages.vs[bus] - interval.radius_vs,
-                    flow.voltages.vs[bus] + interval.radius_vs,
+        places = np.arange(count * len(cost)).reshape(count, -1)
+        reserve, _, _, tripped = (part.ravel() for part in np.split(places, self._ends, axis=1))
+        column = sparse.eye_array(places.size, format="csr")
+        by_p_mw, lower, upper = ramp_rows(count, self._ramp_mw, self.previous.p_mw)
+        reserve_ramp_mw = market.hours * np.array([unit.ramp_mw_per_hour or np.inf for unit in reserves])
+        by_reserve, least, most = ramp_rows(count, reserve_ramp_mw, self.previous.reserve_mw)
+        ramped = tripped[np.tile(np.isfinite(self._ramp_mw), count)]
+        problem = LinearProblem(
+            cost=np.tile(cost, count)[self._used],
+            matrix=sparse.vstack([column[ramped], by_reserve @ column[reserve]], format="csr")[:, self._used],
+            row_lower=np.append(lower, least),
+            row_upper=np.append(upper, most),
+            lower=np.zeros(len(self._used)),
+            upper=self._max_mw[self._used],
+            integer=np.zeros(len(self._used), dtype=bool),
+        )
+        by_p_mw.resize((problem.row_count, len(self.grid.generators)))
+        injection = sparse.block_diag([self._injection_of(own.index) for own in self.intervals], format="csr")
+        return Extension.of(self.grid, problem, sparse.csr_array(injection[:, self._used]), by_p_mw=by_p_mw)
+
+    @property
+    def linking_rows(self) -> Ints:
+        """The extension's rows that tie an interval to the one before it."""
+        count, units = len(self.intervals), int(np.isfinite(self._ramp_mw).sum())
+        rows = np.split(np.arange(self.extension.problem.row_count), [count * units])
+        return np.concatenate([own[len(own) // count :] for own in rows])
+
+    def polygons(self, voltages: Voltages, flows_mva: Complexes) -> Polygons:
+        """The ratings around these flows, with the sides interval by interval."""
+        polygons = Polygons.around(self.grid, voltages.vm_pu, flows_mva)
+        return polygons.only(np.argsort(polygons.bus // self.market.grid.bus_count, kind="stable"))
+
+    def plans(
+        self, model: OpfModel, x: Floats, flows_mva: Complexes, price_per_mwh: Floats, purchases: Sequence[Purchase]
+    ) -> list[IntervalPlan]:
+        """From a point of this window's ``model``, and the blocks' purchases."""
+        count, market, amounts = len(self.intervals), self.market, np.zeros(len(self._max_mw))
+        own = x[model.extra[: len(self._used)]]
+        amounts[self._used] = model.base_mva * own * (own > NEGLIGIBLE_SHARE)
+        reserve, shed, curtailed, tripped = np.split(amounts.reshape(count, -1), self._ends, axis=1)
+        p_mw, q_mvar = (model.base_mva * x[columns].reshape(count, -1) for columns in (model.p, model.q))
+        vs, angle = x[model.vs].reshape(count, -1), x[model.angle].reshape(count, -1)
+        bought, plans = iter(purchases), []
+        for k, interval in enumerate(self.intervals):
+            voltages = Voltages(vs[k], angle[k])
+            schedule = Schedule(
+                p_mw=p_mw[k],
+                q_mvar=q_mvar[k],
+                tripped_mw=tripped[k],
+                reserve_mw=reserve[k],
+                shed_mw=shed[k],
+                curtailed_mw=curtailed[k],
+                setpoints_pu=voltages.vm_pu if interval.modes is None else interval.set_points_pu(market.grid),
+            )
+            plans.append(
+                IntervalPlan(
+                    schedule=schedule,
+                    feeders=[block.plan(next(bought)) for block in interval.blocks],
+                    voltages=voltages,
+                    flows_mva=by_interval(flows_mva, count)[k],
+                    price_per_mwh=price_per_mwh.reshape(count, -1)[k],
+                    relaxed=list(interval.allowances),
+                    moved_set_points=list(interval.moved_set_points),
                 )
-        return
-    assert flow.at_limit is not None
-    limit = np.where(flow.at_limit[units.bus] > 0, units.max_q_mvar, units.min_q_mvar)
-    for unit, bus in zip(regulating, units.bus[regulating].tolist(), strict=True):
-        if flow.held[bus]:
-            block.vs[bus].fix(flow.voltages.vs[bus])
-            block.q_mvar[unit].bounds = (None, None)
-        else:
-            block.q_mvar[unit].fix(limit[unit])
+            )
+        return plans
+
+    @cached_property
+    def _ramp_mw(self) -> Floats:
+        share = self.market.settings.transmission.ramp_share_per_hour
+        return self.market.hours * ramp_limits_mw(self.market.units, share)
+
+    @cached_property
+    def _ends(self) -> Ints:
+        return np.cumsum([len(self.market.reserve_buses), self.market.grid.bus_count, self.market.grid.bus_count])
+
+    @cached_property
+    def _max_mw(self) -> Floats:
+        market, units = self.market, self.market.units
+        reserves = [reserve.max_mw for reserve in market.settings.transmission.reserves.values()]
+        tripped = np.where(np.isfinite(self._ramp_mw), units.max_p_mw - units.min_p_mw, 0.0)
+        last_resort = (
+            np.concatenate([market.load_mva(own.index).real, market.generation_mva(own.index).real, tripped])
+            for own in self.intervals
+        )
+        return np.concatenate([np.append(reserves, own * self.last_resort) for own in last_resort])
+
+    @cached_property
+    def _used(self) -> Ints:
+        return np.flatnonzero(self._max_mw > 0)
+
+    def _injection_of(self, index: int) -> sparse.coo_array:
+        market, buses = self.market, np.arange(self.market.grid.bus_count)
+        per_unit = [
+            np.ones(len(market.reserve_buses)),
+            per_mw(market.load_mva(index)),
+            -per_mw(market.generation_mva(index)),
+        ]
+        places = np.concatenate([market.reserve_buses, buses, buses]), np.arange(self._ends[-1])
+        return sparse.coo_array((np.concatenate(per_unit), places), (len(buses), self._ends[-1] + len(market.units)))
+
+    def _grid_of(self, interval: IntervalGrid) -> Grid:
+        market, imports = self.market, np.array([block.import_mva for block in interval.blocks], dtype=complex)
+        grid = replace(
+            relaxed(market.grid, interval.allowances),
+            load_mva=market.load_mva(interval.index) + market.grid.at_buses(market.feeder_buses, imports),
+            generation_mva=market.generation_mva(interval.index),
+            generators=market.units,
+        )
+        if interval.modes is None:
+            return with_dispatched_voltages(grid)
+        return with_modes(grid, interval.set_points_pu(market.grid), interval.modes, self.holding)
 
 
-def add_power_balance(block: pyo.Block, market: Market, interval: IntervalModel) -> None:
-    """(4b) to (4d). The blocks add their change of import to these rows."""
-    load, own = market.load_mva(interval.index), market.generation_mva(interval.index)
-    imports = market.grid.at_buses(market.feeder_buses, interval.imports_mva)
-    supply_p, supply_q = builders.generator_supply(block, market.grid)
-    terms = [(bus, power, 1.0) for bus, power in enumerate((own - load - imports).tolist())]
-    terms += [(bus, 1 + 0j, block.reserve_mw[unit]) for unit, bus in enumerate(market.reserve_buses.tolist())]
-    for variables, power in ((block.shed_mw, per_mw(load).tolist()), (block.curtailed_mw, (-per_mw(own)).tolist())):
-        terms += [(bus, power[bus], variable) for bus, variable in variables.items()]
-    for bus, power, amount in terms:
-        supply_p[bus], supply_q[bus] = supply_p[bus] + power.real * amount, supply_q[bus] + power.imag * amount
-    builders.add_power_balance(block, market.grid, interval.flows, supply_p, supply_q)
+def by_interval(by_end: np.ndarray, count: int) -> np.ndarray:
+    """The window's branch ends, with a row for each interval."""
+    return by_end.reshape(2, count, -1).transpose(1, 0, 2).reshape(count, -1)
 
 
-def add_network_limits(block: pyo.Block, market: Market, interval: IntervalModel) -> None:
-    grid = tightened(market.grid, interval.margins)
-    free = np.array([bus for bus, vs in block.vs.items() if not vs.fixed], dtype=np.int64)
-    block.overload_mva = pyo.Var(pyo.NonNegativeIntegers, dense=False, within=pyo.NonNegativeReals)
-    block.voltage_excess = pyo.Var(free.tolist(), within=pyo.NonNegativeReals)
-    builders.add_voltage_limits(block, grid, free, lambda bus: block.voltage_excess[bus] / MILLI)
-    builders.add_branch_limits(block, grid, interval.flows, interval.watched, lambda branch: block.overload_mva[branch])
-    builders.add_angle_limits(
-        block, grid, lambda branch: block.overload_mva[branch] / abs(grid.branches.y_mutual[branch])
-    )
-
-
-def add_voltage_ties(block: pyo.Block, market: Market, interval: IntervalModel) -> None:
-    """(4e). Each block subtracts its rise from its row. A miss means that the block's range was too narrow."""
-    block.tie_miss = pyo.Var(list(interval.ties), (1, -1), within=pyo.NonNegativeReals)
-
-    def tie(_: pyo.Block, feeder: int) -> Any:
-        miss = block.tie_miss[feeder, 1] - block.tie_miss[feeder, -1]
-        return MILLI * block.vs[int(market.feeder_buses[feeder])] + miss == MILLI * interval.ties[feeder]
-
-    block.tie = pyo.Constraint(list(interval.ties), rule=tie)
-
-
-def add_ramp_limits(model: pyo.ConcreteModel, market: Market, previous: Schedule) -> None:
-    """(3h) and (3i), from the last binding interval on."""
-    transmission, hours = market.settings.transmission, market.hours
-    ramps = (transmission.ramp_share_per_hour or 0.0) * hours * np.abs(market.grid.generators.max_p_mw)
-    p_before, reserve_before = previous.p_mw.tolist(), previous.reserve_mw.tolist()
-    for block in model.t.values():
-        block.ramp, block.reserve_ramp = pyo.ConstraintList(), pyo.ConstraintList()
-        for unit, tripped in block.tripped_mw.items():
-            block.ramp.add((-ramps[unit], block.p_mw[unit] - p_before[unit] + tripped, ramps[unit]))
-        for unit, reserve in enumerate(transmission.reserves.values()):
-            if reserve.ramp_mw_per_hour is not None:
-                ramp = reserve.ramp_mw_per_hour * hours
-                block.reserve_ramp.add((-ramp, block.reserve_mw[unit] - reserve_before[unit], ramp))
-        p_before, reserve_before = list(block.p_mw.values()), list(block.reserve_mw.values())
-
-
-def minimise_operating_cost(model: pyo.ConcreteModel, market: Market) -> None:
-    shed_price = market.settings.last_resort.shed_price_per_mwh
-    for block in model.t.values():
-        waivers = (block.overload_mva, block.voltage_excess, block.tie_miss)
-        penalties = WAIVER_IN_SHED_MW * shed_price * sum(pyo.quicksum(waiver.values()) for waiver in waivers)
-        block.penalty = pyo.Expression(expr=penalties + SETPOINT_COST_PER_MILLI * pyo.quicksum(block.moved.values()))
-    costs = (b.generation_cost + b.reserve_cost + b.last_resort_cost + b.penalty for b in model.t.values())
-    model.cost = pyo.Objective(expr=market.hours * pyo.quicksum(costs))
-
-
-def by_index(variables: pyo.Var, count: int) -> Floats:
-    """A solved variable with only some of the indices below ``count``, as an array."""
-    values = np.zeros(count)
-    values[list(variables.keys())] = np.maximum(builders.values_of(variables), 0.0)
-    return values
+def by_window(rows: Sequence[np.ndarray]) -> np.ndarray:
+    """The reverse of ``by_interval``."""
+    return np.array(rows).reshape(len(rows), 2, -1).transpose(1, 0, 2).ravel()

@@ -9,14 +9,15 @@ import pytest
 
 from benchmarks.scip import solve_with_scip
 from coordination import load_case, run
-from coordination.studies.tso_dso.feeder import FeederModel
-from coordination.studies.tso_dso.feeder_blocks import BlockSpec, build_block
+from coordination.studies.tso_dso.feeder_blocks import BlockSpec, Terms, feeder_block
+from coordination.studies.tso_dso.linear_feeder import FeederModel
 from decomposition import compile_model
 from decomposition.bilevel import branch_and_price
 from decomposition.highs import solve_linear
 from decomposition.mps import parse_mps
 from networks import builders
 from networks.linearization import taylor
+from networks.polygon import Polygons
 from tests.coordination.tso_dso.small_cases import small_market, solved
 
 
@@ -91,23 +92,24 @@ def test_both_methods_agree_in_process_and_on_ray(ray_pool):
 
 def dso_cost_in_pyomo(feeder, around, tso_mw, bus_vm_pu):
     """(5) on the Taylor model (1), with every voltage, angle and limit stated."""
-    grid, levers, flows = feeder.grid, feeder.levers, taylor(feeder.grid, around.flow.voltages)
+    grid, controls, flows = feeder.grid, feeder.controls, taylor(feeder.grid, around.flow.voltages)
     model, head = pyo.ConcreteModel(), grid.reference_bus
     builders.add_voltages(model, grid)
     model.vs[head].fix((feeder.tap_ratio * bus_vm_pu) ** 2)
-    model.bought = pyo.Var(range(levers.offer_count), bounds=lambda _, k: (0, levers.max_mw[k] - tso_mw[k]))
+    model.bought = pyo.Var(range(controls.offer_count), bounds=lambda _, k: (0, controls.max_mw[k] - tso_mw[k]))
     model.import_p, model.import_q = pyo.Var(), pyo.Var()
     scheduled = (feeder.generation_mva - feeder.load_mva).tolist()
     supply_p, supply_q = [power.real for power in scheduled], [power.imag for power in scheduled]
     supply_p[head], supply_q[head] = supply_p[head] + model.import_p, supply_q[head] + model.import_q
     for k, bought in model.bought.items():
-        bus, power = levers.bus[k], complex(levers.injection_mva[k])
+        bus, power = controls.bus[k], complex(controls.injection_mva[k])
         supply_p[bus] = supply_p[bus] + power.real * (bought + tso_mw[k])
         supply_q[bus] = supply_q[bus] + power.imag * (bought + tso_mw[k])
     builders.add_power_balance(model, grid, flows, supply_p, supply_q)
     builders.add_voltage_limits(model, grid, np.flatnonzero(np.arange(grid.bus_count) != head))
-    builders.add_branch_limits(model, grid, flows)
-    model.cost = pyo.Objective(expr=sum(levers.cost_per_mw[k] * bought for k, bought in model.bought.items()))
+    polygons = Polygons.around(grid, flows.vm_pu, flows.at(grid, around.flow.voltages))
+    builders.add_branch_limits(model, grid, flows, polygons)
+    model.cost = pyo.Objective(expr=sum(controls.cost_per_mw[k] * bought for k, bought in model.bought.items()))
     compiled = compile_model(model)
     solution = solve_linear(compiled.problem)
     if solution.x is None:
@@ -120,17 +122,21 @@ def dso_cost_in_pyomo(feeder, around, tso_mw, bus_vm_pu):
 def test_blocks_equal_the_pyomo_statement_of_the_dsos_problem(seed):
     rng, costs = np.random.default_rng(seed), []
     for feeder in small_market({"seed": seed}).inputs.feeders_during(0):
-        around = feeder.point(np.zeros(len(feeder.levers)), 1.0)
-        block = build_block(BlockSpec(model=FeederModel(feeder, around), vs_range=(0.98, 1.02)))
+        around = feeder.point(np.zeros(len(feeder.controls)), 1.0)
+        block = feeder_block(
+            BlockSpec(model=FeederModel(feeder, around), terms=Terms(dso_responds=True), vs_range=(0.98, 1.02))
+        )
+        problem, rise = block.procurement.bilevel, len(block.control_of)
         for _ in range(3):
-            tso_mw = feeder.levers.max_mw * feeder.levers.is_offer * rng.random(len(feeder.levers)) ** 6
-            x = np.zeros(block.problem.linear.column_count)
-            x[: len(block.tso_levers)], x[block.rise_column] = tso_mw[block.tso_levers], rng.uniform(-20, 20)
-            expected_cost, expected_import = dso_cost_in_pyomo(feeder, around, tso_mw, block.bus_vm_pu(x))
-            response = solve_linear(block.problem.follower_problem(x))
+            tso_mw = feeder.controls.max_mw * feeder.controls.is_offer * rng.random(len(feeder.controls)) ** 6
+            x = np.zeros(problem.linear.column_count)
+            x[:rise], x[rise] = tso_mw[block.control_of], rng.uniform(-20, 20)
+            expected_cost, expected_import = dso_cost_in_pyomo(feeder, around, tso_mw, np.sqrt(1 + x[rise] / 1000))
+            response = solve_linear(problem.follower_problem(x))
             assert response.objective == pytest.approx(expected_cost, abs=1e-3)
             if response.x is not None:
-                x[block.problem.follower_columns] = response.x
-                assert block.import_mva + block.import_slope @ x == pytest.approx(expected_import, abs=1e-4)
+                x[problem.follower_columns] = response.x
+                plan = block.plan(block.procurement.purchase_of(x))
+                assert plan.import_mva == pytest.approx(expected_import, abs=1e-4)
                 costs.append(expected_cost)
     assert max(costs) > 1

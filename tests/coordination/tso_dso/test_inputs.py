@@ -66,7 +66,7 @@ def test_faults_in_a_network_name_the_network_and_the_element():
 
 def test_demand_response_is_limited_to_the_load_at_its_bus():
     case = by_hand({"offers": offers(("a", 5, "demand", "down", 30, 1), ("b", 5, "demand", "down", 10, 2))})
-    assert case.inputs.feeders_during(0)[0].levers.max_mw.tolist() == [7.5, 2.5]
+    assert case.inputs.feeders_during(0)[0].controls.max_mw.tolist() == [7.5, 2.5]
 
 
 def test_count_keeps_the_first_named_feeders_or_adds_generated_ones():

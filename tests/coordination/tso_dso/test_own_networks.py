@@ -69,18 +69,13 @@ def test_simbench_and_cigre_feeders_hold_in_pandapower(tmp_path):
         assert max(net.res_line.loading_percent.max(), net.res_trafo.loading_percent.max()) <= 101
 
 
-def test_ac_formulation_agrees_with_the_power_flow_or_says_that_it_does_not():
+def test_ac_formulation_agrees_with_the_power_flow():
     keys = {"transmission.formulation": "ac", "horizon.window": 1}
     result = solved(small_market(keys))
     replayed = result.tables["replay"].iloc[0]
     assert result.status == "optimal"
     assert abs(replayed.power_error_mw) < 0.01
     assert replayed.voltage_error_pu < 1e-4
-    hurried = solved(
-        small_market(keys | {"replay.max_passes": 1, "transmission.network": "ieee118", "transmission.ratings_mva": {}})
-    )
-    assert hurried.status == "stopped"
-    assert "the AC power flow still differed" in hurried.answer
 
 
 def test_ac_market_with_nothing_on_offer_costs_what_the_ac_opf_does():
@@ -88,8 +83,7 @@ def test_ac_market_with_nothing_on_offer_costs_what_the_ac_opf_does():
     idle = {"named": {"F": {"bus": 7, "network": one_line_feeder(load_mw=0.0), "min_vm_pu": 0.5}}}
     market = solved(load_case({"format": 1, "study": "tso-dso", "transmission": transmission, "feeders": idle}))
     assert market.status == "optimal"
-    # Polygons give away up to 0.9% of the rating that binds.
-    assert market.objective == pytest.approx(opf.solved(pglib("case30_ieee")).objective, rel=5e-3)
+    assert market.objective == pytest.approx(opf.solved(pglib("case30_ieee")).objective, rel=1e-5)
 
 
 def test_matpower_files_on_both_levels_with_angle_limits_and_piecewise_costs():

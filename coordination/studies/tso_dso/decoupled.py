@@ -1,0 +1,122 @@
+"""The decoupled model, anchored at AC power flows. It is quick, and is trusted only with windows that go well."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coordination.studies.tso_dso.feeder_blocks import FeederBlock
+from coordination.studies.tso_dso.interval import Interval
+from coordination.studies.tso_dso.linear_window import MONITORED_USAGE, LinearWindow
+from coordination.studies.tso_dso.plan import IntervalPlan, Schedule
+from coordination.studies.tso_dso.system_state import solve_system
+from coordination.studies.tso_dso.transmission import IntervalGrid, TransmissionModel
+from coordination.studies.tso_dso.window import Candidate, Window
+from decomposition.highs import solve_linear
+from decomposition.procurement.problem import ProcurementSolution, Purchase
+from networks.linearization import Voltages, ac_flows_mva, decoupled
+from networks.opf.model import OpfModel
+
+MOST_UNSETTLED_PASSES = 4
+
+
+class NeedsAcError(Exception):
+    """Only the AC optimal power flow can tell what this window needs."""
+
+
+@dataclass
+class Decoupled:
+    """Its solution is the dispatch itself."""
+
+    name: str = "decoupled"
+    unsettled_passes: int = 0
+
+    def start(self, window: Window) -> None:
+        """New intervals start with the TSO's own optimum, and every DSO doing what it needs itself."""
+        self.unsettled_passes = 0
+        if new := [place for place, interval in enumerate(window.intervals) if interval.plan is None]:
+            schedules = self._schedules_without_market(window)
+            for place in new:
+                self._anchor(window, window.intervals[place], schedules[place])
+        # The last window's look-ahead plan is the best guess of where this interval will end up.
+        if (plan := window.binding.plan) is not None and window.seen == len(window.intervals):
+            state, mismatch = window.binding.replay(window.market, plan, window.run.pool)
+            window.binding.relinearize(window.market, plan, state, mismatch, for_accuracy=True)
+
+    def linearize(self, window: Window, *, blind: bool = False) -> LinearWindow:
+        return self._with_blocks(window, window.blocks(blind=blind))
+
+    def monitor(self, window: Window, linear: LinearWindow, solution: ProcurementSolution) -> bool:
+        places, sides = np.divmod(linear.broken_sides(solution), linear.sides_per_interval)
+        for place, interval in enumerate(window.intervals):
+            interval.monitored = np.union1d(interval.monitored, sides[places == place])
+        return bool(len(sides))
+
+    def dispatch(self, window: Window, linear: LinearWindow, solution: ProcurementSolution) -> Candidate | None:
+        if solution.x is None:
+            raise NeedsAcError
+        # The proof holds only once nothing left out of the model matters, so these passes are never too many.
+        if self.monitor(window, linear, solution) | window.widen(linear.cramped_blocks(solution)):
+            return None
+        plans = linear.plans(solution)
+        if linear.passes_limits(solution) or any(window.uses_last_resort(*planned) for planned in enumerate(plans)):
+            raise NeedsAcError
+        return Candidate(plans, solution.objective)
+
+    def move_to(self, window: Window, candidate: Candidate, *, unsettled: bool) -> None:
+        self.unsettled_passes += unsettled
+        if self.unsettled_passes > MOST_UNSETTLED_PASSES:
+            raise NeedsAcError
+
+    def tighten(self, window: Window, linear: LinearWindow, solution: ProcurementSolution) -> bool:
+        return False
+
+    def explained(self, window: Window, candidate: Candidate) -> IntervalPlan:
+        return candidate.plans[0]
+
+    def _schedules_without_market(self, window: Window) -> list[Schedule]:
+        blocks = [[FeederBlock.fixed_at(feeder.point) for feeder in own.feeders] for own in window.intervals]
+        linear = self._with_blocks(window, blocks)
+        if (found := solve_linear(linear.master)).x is None:
+            raise NeedsAcError
+        idle = [Purchase(np.zeros(1), np.zeros(1))] * len(linear.transmission.blocks)
+        solution = ProcurementSolution(
+            status=found.status, objective=found.objective, bound=found.bound, x=found.x, prices=found.prices
+        )
+        return [plan.schedule for plan in linear.plans(replace(solution, purchases=idle))]
+
+    def _anchor(self, window: Window, interval: Interval, schedule: Schedule) -> None:
+        points = [feeder.point for feeder in interval.feeders]
+        actions_mw, feeders = [point.action_mw for point in points], interval.forecast.feeders
+        state = solve_system(window.market, feeders, schedule, actions_mw, window.run.pool, interval.flow, points)
+        if state is None:
+            raise NeedsAcError
+        interval.flow = state.flow
+        for feeder, point in zip(interval.feeders, state.points, strict=True):
+            feeder.linearize_at(point)
+        interval.fit_voltage_ranges(window.market)
+
+    def _with_blocks(self, window: Window, blocks: Sequence[Sequence[FeederBlock]]) -> LinearWindow:
+        grids, states = [], []
+        for interval, own in zip(window.intervals, blocks, strict=True):
+            if (flow := interval.flow) is None or flow.at_limit is None:
+                raise NeedsAcError
+            grids.append(IntervalGrid(index=interval.forecast.index, blocks=own, modes=flow.at_limit))
+            states.append(flow.voltages)
+        transmission = TransmissionModel(window.market, grids, window.previous, last_resort=True, holding="fixed")
+        grid, around = transmission.grid, Voltages.joined(states)
+        model = OpfModel(grid, extension=transmission.extension)
+        flows_mva = ac_flows_mva(grid, around)
+        polygons = transmission.polygons(around, flows_mva)
+        near_limit = (polygons.usage(flows_mva, around.vs) > MONITORED_USAGE).reshape(len(grids), -1)
+        for interval, own_sides in zip(window.intervals, near_limit, strict=True):
+            interval.monitored = np.union1d(interval.monitored, np.flatnonzero(own_sides))
+        monitored = [place * near_limit.shape[1] + own.monitored for place, own in enumerate(window.intervals)]
+        return LinearWindow(
+            transmission=transmission,
+            model=model,
+            x=model.point(around),
+            flows=decoupled(grid, around),
+            polygons=polygons,
+            monitored=np.concatenate(monitored),
+        )

@@ -1,0 +1,203 @@
+"""Clear one window: solve its linear model, replay the binding interval in AC, and linearize again until they agree."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from coordination.studies.tso_dso.cleared import Cleared, SolvedWindow
+from coordination.studies.tso_dso.linear_feeder import FeederModel
+from coordination.studies.tso_dso.linear_window import LinearWindow
+from coordination.studies.tso_dso.mismatch import Mismatch
+from coordination.studies.tso_dso.schemes import Scheme
+from coordination.studies.tso_dso.system_state import SystemState
+from coordination.studies.tso_dso.window import Candidate, Formulation, OutOfTimeError, Window
+from decomposition.procurement.problem import ProcurementSolution
+from decomposition.progress import Effort
+
+ACCURACY_PASSES = 3  # spent on feeders that are inaccurate but within limits; a last resort gets all passes
+MOST_TIGHTENINGS = 5
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Answer:
+    """A candidate with its AC state, and the last bound that was proven with the same ``models`` of the feeders."""
+
+    candidate: Candidate
+    models: list[FeederModel]
+    state: SystemState
+    mismatch: Mismatch
+    linear: LinearWindow
+    solution: ProcurementSolution
+    bound: float
+
+    @property
+    def gap(self) -> float:
+        return self.candidate.cost - self.bound
+
+
+@dataclass(eq=False)
+class Passes:
+    """``best`` is AC-feasible in the present models. ``fallback`` is the best that earlier models gave.
+
+    Passes are drafts until there is a best answer: a long proof is wasted on a model that is then revised.
+    """
+
+    window: Window
+    formulation: Formulation
+    scheme: Scheme
+    effort: Effort
+    best: Answer | None = None
+    fallback: Answer | None = None
+    count: int = 0
+    revisions: int = 0
+    tightenings: int = 0
+
+    def run(self) -> Answer:
+        with suppress(OutOfTimeError):
+            while not self.one_pass():
+                pass
+        if (answer := self.best or self.fallback) is None:
+            raise OutOfTimeError
+        return answer
+
+    def one_pass(self) -> bool:
+        """True if no other is needed."""
+        window, is_draft = self.window, self.best is None
+        linear = self.formulation.linearize(window)
+        solution = self.solve(linear, draft=is_draft)
+        if self.is_worth_a_dispatch(solution):
+            if (answer := self.replay(linear, solution)) is None:
+                return False
+            if self.needs_relinearizing(answer):
+                return self.relinearize(answer)
+            self.keep(answer)
+        return self.is_settled(linear, solution, was_draft=is_draft)
+
+    def solve(self, linear: LinearWindow, *, draft: bool) -> ProcurementSolution:
+        self.count += 1
+        control = self.window.control(f"pass {self.count}")
+        solution = self.scheme.solve(self.window, linear, control, self.effort, draft=draft)
+        if solution.x is None and self.window.run.expired:
+            raise OutOfTimeError
+        return solution
+
+    def is_worth_a_dispatch(self, solution: ProcurementSolution) -> bool:
+        if self.best is None:
+            return True
+        return solution.objective < self.best.candidate.cost - self.best.candidate.precision - self.allowed_gap / 10
+
+    def replay(self, linear: LinearWindow, solution: ProcurementSolution) -> Answer | None:
+        window, models = self.window, self.window.binding.models
+        if (candidate := self.formulation.dispatch(window, linear, solution)) is None:
+            return None
+        state, mismatch = window.binding.replay(window.market, candidate.plans[0], window.run.pool)
+        return Answer(
+            candidate=candidate,
+            models=models,
+            state=state,
+            mismatch=mismatch,
+            linear=linear,
+            solution=solution,
+            bound=-math.inf,
+        )
+
+    def needs_relinearizing(self, answer: Answer) -> bool:
+        mismatch = answer.mismatch
+        is_inaccurate = self.insists_on_accuracy(answer) and not all(mismatch.accurate)
+        return bool(mismatch.fault) or not mismatch.transmission_is_close or is_inaccurate
+
+    def insists_on_accuracy(self, answer: Answer) -> bool:
+        sheds = self.window.uses_last_resort(0, answer.candidate.plans[0])
+        return self.revisions + 1 < ACCURACY_PASSES * (1 + sheds)
+
+    def relinearize(self, answer: Answer) -> bool:
+        """True if the window must make do with what it has."""
+        window, mismatch, for_accuracy = self.window, answer.mismatch, self.insists_on_accuracy(answer)
+        if self.best is not None:
+            # The proof's bound holds for the best answer too, and a new model would have to be proven afresh.
+            self.fallback = self.best = self.with_bound(self.best, answer.linear, answer.solution)
+            if self.effort.is_spent:
+                return True
+        elif self.fallback is None or self.fallback.mismatch.fault or not mismatch.fault:
+            self.fallback = self.with_bound(answer, answer.linear, answer.solution)
+        self.best, self.revisions = None, self.revisions + 1
+        if self.revisions >= window.market.settings.replay.max_passes:
+            return True
+        plan = answer.candidate.plans[0]
+        window.binding.relinearize(window.market, plan, answer.state, mismatch, for_accuracy=for_accuracy)
+        unsettled = not mismatch.transmission_is_close or bool(mismatch.transmission_broken)
+        self.formulation.move_to(window, answer.candidate, unsettled=unsettled)
+        return False
+
+    def keep(self, answer: Answer) -> None:
+        if self.best is None or answer.candidate.cost < self.best.candidate.cost:
+            self.best = answer
+        self.formulation.move_to(self.window, self.best.candidate, unsettled=False)
+
+    def is_settled(self, linear: LinearWindow, solution: ProcurementSolution, *, was_draft: bool) -> bool:
+        """Whether the best answer is solved to the gap, or no further pass would narrow that."""
+        assert self.best is not None
+        self.best = self.with_bound(self.best, linear, solution)
+        if self.is_solved(self.best) or self.window.run.expired:
+            return True
+        if solution.x is None:
+            return self.tightened(was_draft)
+        if self.window.widen(linear.cramped_blocks(solution)):
+            return False
+        if solution.status == "stopped":
+            return not was_draft or self.effort.is_spent
+        is_stale = was_draft or self.best.solution is solution
+        return self.tightened(self.formulation.tighten(self.window, linear, solution) or is_stale)
+
+    def tightened(self, has_changed: bool) -> bool:
+        self.tightenings += 1
+        return not has_changed or self.tightenings > MOST_TIGHTENINGS
+
+    def with_bound(self, answer: Answer, linear: LinearWindow, solution: ProcurementSolution) -> Answer:
+        """No bound holds while a voltage range holds the solution back, or if the model lacks this very answer."""
+        candidate, slack = answer.candidate, answer.candidate.precision + self.allowed_gap
+        is_cramped = solution.x is not None and bool(linear.cramped_blocks(solution))
+        if (is_cramped and solution.objective < candidate.cost - slack) or solution.bound > candidate.cost + slack:
+            return replace(answer, bound=-math.inf)
+        return replace(answer, bound=min(solution.bound, candidate.cost), linear=linear, solution=solution)
+
+    def is_solved(self, answer: Answer) -> bool:
+        return answer.gap <= self.allowed_gap + answer.candidate.precision
+
+    @property
+    def allowed_gap(self) -> float:
+        return self.window.market.settings.absolute_gap * (1 + 1e-6)
+
+
+def clear_window(window: Window, formulation: Formulation, scheme: Scheme) -> tuple[Cleared, SolvedWindow | None]:
+    """The binding interval, and the model that was solved for it. The other intervals keep their plans."""
+    formulation.start(window)
+    orders = scheme.place_orders(window, formulation)
+    passes = Passes(window, formulation, scheme, window.new_effort())
+    answer = passes.run()
+    for interval, plan in zip(window.intervals, answer.candidate.plans, strict=True):
+        interval.plan = plan
+    orders_gap = orders.objective - orders.bound if orders else 0.0
+    cleared = Cleared(
+        forecast=window.binding.forecast,
+        plan=formulation.explained(window, answer.candidate),
+        models=answer.models,
+        after=answer.state,
+        formulation=formulation.name,
+        gap=answer.gap + orders_gap,
+        solved=passes.is_solved(answer) and orders_gap <= passes.allowed_gap,
+        fault=_fault(window, answer, passes.count),
+        passes=passes.count,
+        stages=tuple(window.stages),
+    )
+    solution = answer.solution
+    return cleared, orders or (
+        None if solution.x is None else SolvedWindow(answer.linear.with_names(), solution.objective, solution.bound)
+    )
+
+
+def _fault(window: Window, answer: Answer, passes: int) -> str:
+    apart = window.market.has_exact_costs and not answer.mismatch.transmission_is_close
+    fault = answer.mismatch.fault or "the AC power flow still differed from the transmission grid's model" * apart
+    when = "When the time limit came" if window.run.expired else f"After {passes} passes"
+    return fault and f"{when} {fault}"

@@ -1,0 +1,148 @@
+"""The two warm LPs of the search over pieces: the leader's within pieces, and the follower's own."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from decomposition.errors import SolverError
+from decomposition.highs import FEW_PIVOTS, Solver
+from decomposition.problem import Floats, Ints, LinearProblem
+from decomposition.procurement.problem import Piece, Procurement, Purchase
+from decomposition.progress import work_of
+from decomposition.redundancy import inequalities
+
+NEGLIGIBLE_PRICE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """An optimum within these pieces: the master's columns, if there is one, and each procurement's totals."""
+
+    objective: float
+    pieces: list[Piece]
+    totals: list[Floats]
+    x: Floats
+    prices: Floats
+
+
+class LeaderLp:
+    """The procurements' totals are the last columns of ``problem``, and their limits its last rows.
+
+    ``exchange_cost`` adds to the cost of those columns. ``work`` counts all solves.
+    """
+
+    def __init__(
+        self, problem: LinearProblem, procurements: Sequence[Procurement], exchange_cost: Floats | float = 0.0
+    ) -> None:
+        self.procurements, self.exchange_cost, self.work = procurements, exchange_cost, 0.0
+        self._solver = Solver(problem, **(FEW_PIVOTS if len(problem.cost) == len(procurements[0].upper) else {}))
+        self._work_per_solve = work_of(problem)
+        self._limit = np.concatenate([own.limit for own in procurements])
+        self._ends = np.cumsum([len(own.upper) for own in procurements])
+        self._columns = np.arange(problem.column_count - self._ends[-1], problem.column_count)
+        self._rows = np.arange(problem.row_count - len(self._limit), problem.row_count)
+
+    @staticmethod
+    def alone(procurement: Procurement, exchange_cost: Floats) -> "LeaderLp":
+        return LeaderLp(procurement.restricted_to(procurement.leader_pays), [procurement], exchange_cost)
+
+    def relaxed(self, pieces: list[Piece], cost: Floats | None = None) -> Point | None:
+        """Without the rule on groups; None if the pieces are empty. ``cost`` replaces the leader's."""
+        pairs, solver = list(zip(self.procurements, pieces, strict=True)), self._solver
+        bounds = [own.bounds_in(piece) for own, piece in pairs]
+        lower, upper, row_lower = (np.concatenate(parts) for parts in zip(*bounds, strict=True))
+        if (lower > upper).any():
+            return None
+        cost = np.concatenate([own.cost_in(piece) for own, piece in pairs]) if cost is None else cost
+        solver.set_costs(self._columns, cost + self.exchange_cost)
+        solver.set_bounds(self._columns, lower, upper)
+        solver.set_row_bounds(self._rows, row_lower, self._limit)
+        self.work += self._work_per_solve
+        if (status := solver.solve()) == "infeasible":
+            return None
+        if status != "optimal":
+            raise solver.failure(f"HiGHS found a bounded procurement {status}.")
+        x, joined = np.split(solver.x, self._columns[:1])
+        totals = np.split(np.clip(joined, lower, upper), self._ends[:-1])
+        return Point(solver.objective, pieces, totals, x, solver.row_duals)
+
+    def ranges(self, columns: Ints, most_cost: float) -> list[list[float]]:
+        """Of these totals, in the last pieces, among points that cost no more. The LP is of no other use afterwards."""
+        solver, lp = self._solver, self._solver.highs.getLp()
+        everything, cost = np.arange(lp.num_col_), sparse.csr_array(np.array(lp.col_cost_)[None, :])
+        solver.add_rows(cost, np.array([-np.inf]), np.array([most_cost - lp.offset_]))
+
+        def extreme(column: int, sign: float) -> float:
+            solver.set_costs(everything, sign * (everything == column))
+            solver.solve_to_optimality("the range of a state")
+            return float(solver.x[column])
+
+        return [[extreme(column, sign) for sign in (1.0, -1.0)] for column in self._columns[columns].tolist()]
+
+    def feasible(self, pieces: list[Piece]) -> Point | None:
+        """Bars sides until every group uses one. None proves nothing: that may fail, and so may the solver."""
+        with suppress(SolverError):
+            while (point := self.relaxed(pieces)) is not None:
+                parts = zip(self.procurements, pieces, point.totals, strict=True)
+                narrower = [own.with_one_side(piece, total) for own, piece, total in parts]
+                if not any(narrower):
+                    return point
+                pieces = [new or old for new, old in zip(narrower, pieces, strict=True)]
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Reaction:
+    """The follower's optimum, by offer, with its cost and the shadow prices of the limits."""
+
+    amounts: Floats
+    cost: float
+    shadow_prices: Floats
+
+
+class FollowerLp:
+    def __init__(self, procurement: Procurement) -> None:
+        self.procurement, self.work = procurement, 0.0
+        count = procurement.offer_count
+        self._columns, self._rows = np.arange(count), np.arange(len(procurement.limit))
+        box = procurement.lower[:count], procurement.upper[:count]
+        problem = inequalities(procurement.follower_cost, procurement.slope[:, :count], procurement.limit, *box)
+        self._solver, self._work_per_solve = Solver(problem, **FEW_PIVOTS), work_of(problem)
+
+    def react(self, leader: Floats) -> Reaction | None:
+        """None if what the leader has left cannot keep the limits, or if the solver fails."""
+        own = self.procurement
+        if not own.offer_count:
+            return Reaction(np.zeros(0), 0.0, np.zeros(len(own.limit)))
+        return self._solve(np.maximum(own.upper - leader, 0.0), own.limit - own.slope @ leader)
+
+    def alone(self, limit: Floats) -> Reaction | None:
+        """With all offers to itself, and these limits."""
+        return self._solve(self.procurement.upper, limit)
+
+    def _solve(self, left: Floats, limit: Floats) -> Reaction | None:
+        solver, count = self._solver, len(self._columns)
+        if (limit >= 0).all():
+            return Reaction(np.zeros(count), 0.0, np.zeros(len(limit)))
+        solver.set_bounds(self._columns, np.zeros(count), left[:count])
+        solver.set_row_bounds(self._rows, np.full(len(limit), -math.inf), limit)
+        self.work += self._work_per_solve
+        with suppress(SolverError):
+            if solver.solve() == "optimal":
+                prices = -solver.row_duals
+                return Reaction(solver.x, solver.objective, np.where(prices > NEGLIGIBLE_PRICE, prices, 0.0))
+        return None
+
+
+def piece_holding(task: tuple[Procurement, Purchase]) -> Piece:
+    """One that holds this true response, with the unused side of each group in use barred."""
+    procurement, purchase = task
+    reaction = FollowerLp(procurement).react(purchase.leader) if purchase.follower.any() else None
+    piece = procurement.leader_pays if reaction is None else procurement.piece_at(reaction.shadow_prices)
+    used = procurement.used_by_side(purchase.total)
+    barred = procurement.columns_on(used < used[::-1] - 1e-6) & ~piece.forced
+    return Piece(free=piece.free, forced=piece.forced, tight=piece.tight, barred=barred)

@@ -1,0 +1,252 @@
+"""One procurement at the master's prices: good pieces by alternating LPs, and a bound by branching on shadow prices."""
+
+import heapq
+import itertools
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from decomposition.deadlines import is_past
+from decomposition.errors import SolverError
+from decomposition.problem import Floats
+from decomposition.procurement.budget import Budget, Reach, budget_within
+from decomposition.procurement.lps import FollowerLp, LeaderLp
+from decomposition.procurement.problem import NEGLIGIBLE_AMOUNT, Piece, Procurement, Purchase
+from decomposition.procurement.shadow_prices import SLACK, PriceBox, ShadowPrices
+
+PENALTIES = (0.1, 0.3, 1.0, 3.0, 10.0)  # on the follower's duality gap, in the leader's objective
+NODES_PER_TRIAL = 4
+MULTIPLIERS_TRIED, FIRST_MULTIPLIER = 5, 0.25
+WORTH_ANOTHER = 0.2  # of the node's gap: what one more multiplier must promise
+RENEWED_AT = 0.7  # of the gap for which a budget was made
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SearchTask:
+    """``exchange_cost`` is what the master's prices add to each column. ``start`` is the piece in use, at ``state``."""
+
+    procurement: Procurement
+    exchange_cost: Floats
+    start: Piece
+    state: float
+    tolerance: float = 0.0
+    work: float = 0.0
+    deadline: float = math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class SearchAnswer:
+    """The best piece with its cost, a proven floor under all, and the work that the proof took."""
+
+    piece: Piece
+    cost: float
+    floor: float
+    work: float
+
+
+def find_piece(task: SearchTask) -> SearchAnswer:
+    """At the state as it is: the master would let that stray far less than its price suggests."""
+    own = task.procurement.with_state_range(task.state, task.state)
+    trials = _Trials(own, task)
+    if own.offer_count:
+        trials.alternate()
+    return SearchAnswer(trials.best, trials.cost, -math.inf, 0.0)
+
+
+def prove_floor(task: SearchTask) -> SearchAnswer:
+    """Lowest bound first, until none can beat the best piece or the work is done. The root is always visited."""
+    trials = _Trials(task.procurement, task)
+    tree, order, settled = _Tree(trials, task), itertools.count(1), math.inf
+    heap = [(-math.inf, 0, _Node(tree.prices.everywhere()))]
+    for visited in itertools.count():
+        if not heap or heap[0][0] >= tree.cutoff or (visited and (tree.work >= task.work or is_past(task.deadline))):
+            break
+        bound, _, node = heapq.heappop(heap)
+        children: list[_Node] = []
+        with suppress(SolverError):  # the node then keeps its parent's bound
+            own_bound, children = tree.visit(node, with_trial=visited % NODES_PER_TRIAL == 0)
+            bound = max(bound, own_bound)
+        settled = settled if children else min(settled, bound)
+        for child in children:
+            heapq.heappush(heap, (bound, -next(order), child))
+    floor = min(settled, heap[0][0] if heap else math.inf, tree.assumed_floor, trials.cost)
+    return SearchAnswer(trials.best, trials.cost, floor, tree.work)
+
+
+class _Trials:
+    """The best of the pieces tried."""
+
+    def __init__(self, procurement: Procurement, task: SearchTask) -> None:
+        self.own, self.lp, self.follower = (
+            procurement,
+            LeaderLp.alone(procurement, task.exchange_cost),
+            FollowerLp(procurement),
+        )
+        self.best, self.cost = task.start, math.inf
+        self.tried: set[bytes] = set()
+        self.try_piece(task.start)
+        self.try_piece(procurement.leader_pays)
+
+    def try_piece(self, piece: Piece) -> None:
+        key = np.concatenate([piece.free, piece.forced, piece.tight, piece.barred]).tobytes()
+        if key not in self.tried:
+            self.tried.add(key)
+            if (point := self.lp.feasible([piece])) is not None and point.objective < self.cost - 1e-9:
+                self.best, self.cost = point.pieces[0], point.objective
+
+    def alternate(self) -> None:
+        """The penalty alternating direction method, from the follower's prices where the leader buys nothing."""
+        own = self.own
+        if (start := self.follower.react(own.lower)) is not None:
+            self.try_piece(own.piece_at(start.shadow_prices))
+        for first in (0, 2):
+            prices = np.zeros(len(own.limit)) if start is None else start.shadow_prices
+            for penalty in PENALTIES[first:]:
+                if (reaction := self.follower.react(self.penalised_choice(prices, penalty))) is not None:
+                    prices = reaction.shadow_prices
+                    self.try_piece(own.piece_at(prices))
+
+    def penalised_choice(self, shadow_prices: Floats, penalty: float) -> Floats:
+        """What the leader buys if it may choose for the follower too, and pays for the duality gap at these prices."""
+        own, count = self.own, self.own.offer_count
+        worth = shadow_prices @ own.slope
+        reduced = own.follower_cost + worth[:count]
+        unwilling = np.append(penalty * reduced.clip(min=0.0), np.full(len(worth) - count, np.inf))
+        cost = np.minimum(own.leader_cost, unwilling) - penalty * worth
+        cost[:count] += penalty * reduced.clip(max=0.0)
+        with suppress(SolverError):
+            if (point := self.lp.relaxed([own.leader_pays], cost)) is not None:
+                return point.totals[0] * (own.leader_cost < unwilling)
+        return own.lower
+
+
+@dataclass(frozen=True, eq=False)
+class _Node:
+    """A box, with what its parent learned: the leader's reach, the follower's budget and that budget's multiplier."""
+
+    box: PriceBox
+    reach: Reach | None = None
+    budget: Budget | None = None
+    multiplier: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Relaxed:
+    """A node's LP with the budget priced at ``multiplier``. ``overspent`` is the slope of the bound by that."""
+
+    bound: float
+    purchase: Purchase
+    extra_cost: Floats
+    multiplier: float
+    overspent: float
+
+
+class _Tree:
+    """``assumed_floor`` is the least cost of what a reach has left out."""
+
+    def __init__(self, trials: _Trials, task: SearchTask) -> None:
+        self.trials, self.task, self.own = trials, task, task.procurement
+        # LPs of its own, so that trying a piece does not spoil their bases.
+        self.lp, self.undoing = LeaderLp.alone(self.own, task.exchange_cost), FollowerLp(self.own)
+        self.prices, self.assumed_floor = ShadowPrices(self.own), math.inf
+
+    @property
+    def work(self) -> float:
+        return self.lp.work + self.undoing.work + self.trials.lp.work + self.trials.follower.work
+
+    @property
+    def cutoff(self) -> float:
+        return self.trials.cost - self.task.tolerance
+
+    def visit(self, node: _Node, *, with_trial: bool) -> tuple[float, list[_Node]]:
+        """The node's bound, and its parts if it needs a closer look."""
+        if (box := self.prices.narrowed(node.box)) is None:
+            return math.inf, []
+        node, relaxed = self.with_budget(replace(node, box=box))
+        if relaxed is None or relaxed.bound >= self.cutoff:
+            return math.inf if relaxed is None else relaxed.bound, []
+        if (reaction := self.trials.follower.react(relaxed.purchase.leader)) is None:
+            return relaxed.bound, []
+        taken = relaxed.purchase.follower[: self.own.offer_count]
+        is_response = self.own.follower_cost @ taken <= reaction.cost + SLACK
+        if is_response or with_trial:
+            self.trials.try_piece(replace(self.own.piece_at(reaction.shadow_prices), barred=box.barred))
+        if relaxed.bound >= self.cutoff:
+            return relaxed.bound, []
+        total = relaxed.purchase.total
+        if boxes := ([] if is_response else self.prices.split(box, total, taken, reaction)) or self.split_sides(
+            box, total
+        ):
+            return relaxed.bound, [replace(node, box=part) for part in boxes]
+        return relaxed.bound, [replace(node, box=part) for part in self.prices.split_widest(box, node.budget)]
+
+    def with_budget(self, node: _Node) -> tuple[_Node, _Relaxed | None]:
+        """A better bound shortens the leader's reach, which lowers the budget, for as long as that goes quickly."""
+        piece, rows = self.prices.relaxation(node.box), node.box.high > 0
+        while True:
+            old, reach = node.budget, node.reach
+            is_stale = old is None or (old.rows & ~rows).any() or (reach and reach.gap < RENEWED_AT * old.gap)
+            if reach is not None and is_stale and piece.free.any():
+                node = replace(node, budget=budget_within(self.undoing, rows, reach) or old)
+                self.assumed_floor = min(self.assumed_floor, self.cutoff)
+            relaxed = self.best_multiplier(piece, node.budget, node.multiplier)
+            if relaxed is None or not relaxed.bound < self.cutoff < math.inf:
+                return node, relaxed
+            new = Reach(relaxed.extra_cost, self.cutoff - relaxed.bound)
+            node = replace(node, reach=new, multiplier=relaxed.multiplier)
+            if reach is not None and new.gap >= RENEWED_AT * reach.gap:
+                return node, relaxed
+
+    def best_multiplier(self, piece: Piece, budget: Budget | None, first: float) -> _Relaxed | None:
+        """The bound is concave in it, so tangents from both sides close in on the best."""
+        if (last := self.relaxed(piece, budget, first if budget else 0.0)) is None or budget is None:
+            return last
+        best, below, above = last, None, None
+        for _ in range(MULTIPLIERS_TRIED):
+            below, above = (last, above) if last.overspent > 0 else (below, last)
+            if best.bound >= self.cutoff or (above is not None and above.multiplier == 0):
+                break
+            if below and above:
+                rise = (
+                    above.bound - below.bound + below.overspent * below.multiplier - above.overspent * above.multiplier
+                )
+                multiplier = rise / (below.overspent - above.overspent)
+                hoped = below.bound + below.overspent * (multiplier - below.multiplier)
+                if hoped - best.bound < WORTH_ANOTHER * (self.cutoff - best.bound):
+                    break
+            else:
+                multiplier = (
+                    (2 * last.multiplier or FIRST_MULTIPLIER)
+                    if below
+                    else last.multiplier / 4 * (last.multiplier > 0.01)
+                )
+            if (last := self.relaxed(piece, budget, max(multiplier, 0.0))) is None:
+                break
+            best = max(best, last, key=lambda own: own.bound)
+        return best
+
+    def relaxed(self, piece: Piece, budget: Budget | None, multiplier: float) -> _Relaxed | None:
+        own, count = self.own, self.own.offer_count
+        paid = own.leader_cost - (multiplier * budget.slope if budget else 0.0)
+        free = np.where(piece.free, multiplier * np.pad(own.follower_cost, (0, len(paid) - count)), np.inf)
+        if (point := self.lp.relaxed([piece], cost := np.minimum(paid, free))) is None:
+            return None
+        total, by_follower = point.totals[0], free <= paid
+        purchase = Purchase(total * ~by_follower, total * by_follower)
+        reduced = cost + self.task.exchange_cost - point.prices @ own.slope
+        extra_cost = paid - cost + reduced.clip(min=0.0) * ~piece.forced
+        if budget is None:
+            return _Relaxed(point.objective, purchase, extra_cost, 0.0, 0.0)
+        overspent = own.follower_cost @ purchase.follower[:count] - budget.base - budget.slope @ purchase.leader
+        return _Relaxed(
+            point.objective - multiplier * budget.base, purchase, extra_cost, multiplier, float(overspent) - SLACK
+        )
+
+    def split_sides(self, box: PriceBox, total: Floats) -> list[PriceBox]:
+        both = self.own.used_by_side(total).min(axis=0)
+        if both.max(initial=0.0) <= NEGLIGIBLE_AMOUNT:
+            return []
+        in_group = self.own.group == both.argmax()
+        return [replace(box, barred=box.barred | (in_group & (self.own.side == side))) for side in (False, True)]

@@ -1,0 +1,155 @@
+"""Boxes on the follower's shadow prices, and what they imply for its offers.
+
+With shadow prices m, an offer's reduced cost is its price plus ``m @ slope``. The follower takes none of an offer
+where that is positive, and all that is left where it is negative. So the search needs only as many dimensions as
+limits bind, however many offers there are.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from decomposition.problem import Bools, Floats
+from decomposition.procurement.budget import Budget
+from decomposition.procurement.lps import Reaction
+from decomposition.procurement.problem import NEGLIGIBLE_AMOUNT, Piece, Procurement
+
+UNBOUNDED = 1e30  # stands for infinity, so that a slope of zero cancels it
+WIDE = 1e20
+SLACK = 1e-6
+ROOM = 1e-6  # by which a row must be out of reach before that counts
+ROUNDS_OF_NARROWING = 8
+
+
+@dataclass(frozen=True, eq=False)
+class PriceBox:
+    """Responses with shadow prices between ``low`` and ``high``, the ``tight`` rows binding, and nothing barred."""
+
+    low: Floats
+    high: Floats
+    tight: Bools
+    barred: Bools
+
+    def split(self, row: int, price: float) -> tuple["PriceBox", "PriceBox"]:
+        """Up to this shadow price, and above it, where the row binds."""
+        own = np.arange(len(self.low)) == row
+        above = replace(self, low=np.where(own, price, self.low), tight=self.tight | own)
+        return replace(self, high=np.where(own, price, self.high)), above
+
+
+class ShadowPrices:
+    def __init__(self, procurement: Procurement) -> None:
+        self.procurement = own = procurement
+        offers = own.slope[:, : own.offer_count]
+        self.harm, self.help = np.maximum(offers, 0.0), np.maximum(-offers, 0.0)
+        self._amount = own.upper[: own.offer_count]
+        self._overshoot = _most(own.slope, own.lower, own.upper) - own.limit
+        # The follower could always take everything, whatever the leader has bought.
+        all_taken = np.where(np.arange(len(own.upper)) < own.offer_count, own.upper, own.lower)
+        self._room_with_all = own.limit - _most(own.slope, all_taken, own.upper)
+        self._compatible = self._rows_that_bind_together()
+
+    def everywhere(self) -> PriceBox:
+        rows, own = len(self.procurement.limit), self.procurement
+        high = np.full(rows, UNBOUNDED if own.offer_count else 0.0)
+        return PriceBox(np.zeros(rows), high, np.zeros(rows, dtype=bool), np.zeros(len(own.upper), dtype=bool))
+
+    def reduced_costs(self, box: PriceBox) -> tuple[Floats, Floats]:
+        """Each offer's least and greatest."""
+        cost = self.procurement.follower_cost
+        return cost + box.low @ self.harm - box.high @ self.help, cost + box.high @ self.harm - box.low @ self.help
+
+    def relaxation(self, box: PriceBox) -> Piece:
+        """It holds every piece in the box, and the leader pays no more in it."""
+        own, (least, most) = self.procurement, self.reduced_costs(box)
+        free, forced = own.padded(least <= own.tie), own.padded(most < -own.tie)
+        return Piece(free=free, forced=forced, tight=box.tight, barred=box.barred)
+
+    def narrowed(self, box: PriceBox, rounds: int = ROUNDS_OF_NARROWING) -> PriceBox | None:
+        """Less prices that no response has; None if that leaves none."""
+        box = replace(box, high=box.high * self._compatible[box.tight].all(axis=0))
+        for _ in range(rounds if self.procurement.offer_count else 0):
+            before = box.high
+            box = replace(box, high=np.minimum(box.high, self._worth_of_taking_all(box)))
+            box = replace(box, high=np.minimum(box.high, self._before_rows_slacken(box)))
+            if (box.low > box.high).any() or (box.high >= 0.7 * before).all():
+                break
+        return None if (box.low > box.high).any() else box
+
+    def split(self, box: PriceBox, total: Floats, taken: Floats, reaction: Reaction) -> list[PriceBox]:
+        """On the row whose range of prices most lets the follower be said to take what it would not."""
+        own, (least, most) = self.procurement, self.reduced_costs(box)
+        wrong = np.abs(taken - reaction.amounts) * (least <= own.tie) * (most >= -own.tie)
+        width, is_slack = box.high - box.low, own.slope @ total < own.limit - SLACK
+        reach = (self.help + self.harm) * np.minimum(width, WIDE)[:, None]
+        # Only rows that bind can have a price, so an offer that needs a slack row's price counts against that row.
+        unfounded = (taken > reaction.amounts) & (least + (width * is_slack) @ self.help > own.tie)
+        reach = np.where(unfounded, reach * is_slack[:, None] * (self.help > 0), reach)
+        blame = reach @ (wrong / np.maximum(reach.sum(axis=0), 1e-300))
+        if not len(blame) or blame[row := int(blame.argmax())] <= NEGLIGIBLE_AMOUNT:
+            return []
+        true = reaction.shadow_prices[row]
+        return (
+            list(box.split(row, 0.0))
+            if not box.tight[row] and (is_slack[row] or true == 0)
+            else self._halves(box, row, true)
+        )
+
+    def split_widest(self, box: PriceBox, budget: Budget | None) -> list[PriceBox]:
+        """For a point that blames no row: a priced budget can leave the bound too low at a true response."""
+        if budget is None:
+            return []
+        width = np.minimum(box.high - box.low, WIDE) * np.where(budget.rows, 1.0, 1e-3) * np.where(box.tight, 1e-3, 1.0)
+        row = int(width.argmax())
+        return [] if not width[row] else self._halves(box, row, 0.0) if box.tight[row] else list(box.split(row, 0.0))
+
+    def _halves(self, box: PriceBox, row: int, true: float) -> list[PriceBox]:
+        """At the follower's true price if that is well within the range."""
+        low, high = box.low[row], box.high[row]
+        if high >= WIDE:
+            return list(box.split(row, 4 * max(low, true, self.procurement.follower_cost.max()))) if low < 1e9 else []
+        margin, middle = (high - low) / 20, math.sqrt(max(low, high / 16) * high)
+        return list(box.split(row, true if low + margin < true < high - margin else middle)) if margin > 1e-10 else []
+
+    def _worth_of_taking_all(self, box: PriceBox) -> Floats:
+        """By weak duality, the room that taking everything would make is worth no more than it would cost."""
+        own, room, (least, most) = self.procurement, self._room_with_all, self.reduced_costs(box)
+        cost = (self._amount * (most >= -own.tie)) @ np.clip(own.follower_cost - least, 0.0, own.follower_cost)
+        spare = cost - np.where(room > 0, box.low, box.high) @ room
+        return np.where(room > ROOM, box.low + (spare + ROOM) / np.maximum(room, ROOM), UNBOUNDED)
+
+    def _before_rows_slacken(self, box: PriceBox) -> Floats:
+        """A row's price rises only until the offers that it forces leave the row no way to bind."""
+        rows, high = np.flatnonzero(box.high > 0), np.zeros(len(box.high))
+        others = self._compatible[np.ix_(rows, rows)] & ~np.eye(len(rows), dtype=bool)
+        helps, own = self.help[rows], self.procurement
+        most = own.follower_cost + own.tie + (others * box.high[rows]) @ self.harm[rows]
+        most -= (others * box.low[rows]) @ helps
+        forcing = np.divide(most, helps, out=np.full(helps.shape, np.inf), where=helps > 0)
+        order = np.argsort(forcing, axis=1)
+        relief = np.take_along_axis(helps * self._amount, order, axis=1).cumsum(axis=1)
+        too_much = relief > (self._overshoot[rows] + ROOM)[:, None]
+        first = order[np.arange(len(rows)), too_much.argmax(axis=1)]
+        high[rows] = np.where(too_much[:, -1], forcing[np.arange(len(rows)), first].clip(min=0.0), UNBOUNDED)
+        return high
+
+    def _rows_that_bind_together(self) -> Bools:
+        """False for two rows of which a weighted sum cannot bind, as a bus's upper and lower limit cannot."""
+        own = self.procurement
+        compatible = np.ones((len(own.limit),) * 2, dtype=bool)
+        for row in range(len(own.limit) if own.offer_count else 0):
+            for weight in (1.0, 0.5):
+                most = _most(own.slope[row] + weight * own.slope, own.lower, own.upper)
+                compatible[row] &= most >= own.limit[row] + weight * own.limit - ROOM
+        return compatible & compatible.T
+
+
+def _most(slope: Floats, lower: Floats, upper: Floats) -> Floats:
+    return np.maximum(slope, 0.0) @ (upper - lower) + slope @ lower
+
+
+def widest_piece(procurement: Procurement) -> Piece:
+    """A relaxation of all its pieces."""
+    prices = ShadowPrices(procurement)
+    return prices.relaxation(prices.narrowed(box := prices.everywhere()) or box)

@@ -1,0 +1,191 @@
+"""Solve procurements under a master: by branch and price where all are small, and else piece by piece."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from decomposition.bilevel.branch_and_price import solve_blocks
+from decomposition.bilevel.knowledge import WarmStart
+from decomposition.errors import SolverError
+from decomposition.pool import Pool
+from decomposition.problem import Floats, Solution
+from decomposition.procurement.lps import LeaderLp, Point
+from decomposition.procurement.problem import Piece, ProcurementProblem, ProcurementSolution
+from decomposition.procurement.search import SearchAnswer, SearchTask, find_piece, prove_floor
+from decomposition.procurement.shadow_prices import widest_piece
+from decomposition.progress import Bounds, Control, Effort
+
+MOST_OFFERS_FOR_CLAUSES = 30  # the time of the search over clauses grows exponentially with them
+MOST_ROUNDS = 6
+MOST_SINGLE_TRIALS = 8
+MOST_STATES_NARROWED = 40  # each takes two solves of the whole LP
+ROOM = 1e-4  # ranges come from LPs, so they are widened by more than those may err
+
+
+def is_small(problem: ProcurementProblem) -> bool:
+    procurements = (block.procurement for block in problem.blocks)
+    return all(max(own.offer_count, (own.group >= 0).sum()) <= MOST_OFFERS_FOR_CLAUSES for own in procurements)
+
+
+def solve_procurements(
+    problem: ProcurementProblem,
+    pool: Pool,
+    control: Control,
+    effort: Effort,
+    warm: WarmStart | None = None,
+    *,
+    draft: bool = False,
+) -> ProcurementSolution:
+    """To the control's gap, or as far as the effort goes. Finding a solution takes none of the effort.
+
+    A ``draft`` is stopped at a good solution if the proof would take long.
+    """
+    bound = -math.inf
+    if is_small(problem):
+        with suppress(SolverError):
+            found = solve_blocks(problem.as_bilevel, pool, control, warm, draft=draft, effort=effort)
+            if found.x is not None or found.status != "stopped" or control.expired:
+                return from_bilevel(problem, found)
+            bound = found.bound
+    return _PieceSearch(problem, pool, Bounds(control, bound=bound)).run(Effort(0.0) if draft else effort)
+
+
+def from_bilevel(problem: ProcurementProblem, found: Solution) -> ProcurementSolution:
+    solution = ProcurementSolution(status=found.status, objective=found.objective, bound=found.bound)
+    if found.x is None:
+        return solution
+    x, parts = problem.as_bilevel.split(found.x)
+    purchases = [block.procurement.purchase_of(part) for block, part in zip(problem.blocks, parts, strict=True)]
+    return replace(solution, x=x, prices=found.prices, purchases=purchases)
+
+
+@dataclass
+class _PieceSearch:
+    """With each block held to one piece the problem is an LP. Its prices give better pieces, and a Lagrangian bound.
+
+    ``narrowed`` has the procurements with their states confined to what a better solution could have. ``gaps`` says
+    by block how far its floor was below its cost, in the last round.
+    """
+
+    problem: ProcurementProblem
+    pool: Pool
+    bounds: Bounds
+    best: Point = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.procurements = self.narrowed = [block.procurement for block in self.problem.blocks]
+        self.whole = self.problem.with_leader_paying()
+        self.lp, self.gaps = LeaderLp(self.whole, self.procurements), np.full(len(self.procurements), np.inf)
+
+    def run(self, effort: Effort) -> ProcurementSolution:
+        bounds, pieces = self.bounds, [own.leader_pays for own in self.procurements]
+        if (relaxed := self.lp.relaxed(pieces)) is None:
+            return ProcurementSolution(status="infeasible", objective=math.inf, bound=math.inf)
+        if not self.adopt(pieces):
+            return ProcurementSolution(status="stopped", objective=math.inf, bound=bounds.bound)
+        if any(own.offer_count for own in self.procurements):
+            self.repeat(self.find_pieces)
+            with suppress(SolverError):
+                self.relax()
+        else:
+            bounds.prove(relaxed.objective)
+        bounds.log()
+        for allowed in [] if effort.is_spent else [Effort(0.0), effort]:
+            self.repeat(partial(self.prove, allowed))
+        parts = zip(self.procurements, self.best.pieces, self.best.totals, strict=True)
+        return ProcurementSolution(
+            status="optimal" if bounds.closed else "stopped",
+            objective=bounds.objective,
+            bound=min(bounds.bound, bounds.objective),
+            x=self.best.x,
+            prices=self.best.prices[: self.problem.master.row_count],
+            purchases=[own.purchase_in(piece, total) for own, piece, total in parts],
+        )
+
+    def repeat(self, improves: Callable[[], bool]) -> None:
+        for _ in range(MOST_ROUNDS):
+            if self.bounds.closed or self.bounds.control.expired or not improves():
+                break
+
+    def find_pieces(self) -> bool:
+        tasks = self.tasks()
+        return self.adopt_better(self.pool.map(find_piece, tasks), self.costs(tasks))
+
+    def relax(self) -> None:
+        """The LP in which the followers take whatever they might be willing to: a bound, and ranges for the states."""
+        lp = LeaderLp(self.whole, self.procurements)
+        if (point := lp.relaxed(self.pool.map(widest_piece, self.procurements))) is None:
+            return
+        self.bounds.prove(point.objective)
+        if not self.bounds.closed and len(self.procurements) <= MOST_STATES_NARROWED:
+            ends = np.cumsum([len(own.upper) for own in self.procurements]) - 1
+            self.narrowed = [
+                own.with_state_range(max(low - ROOM, own.lower[-1]), min(high + ROOM, own.upper[-1]))
+                for own, (low, high) in zip(
+                    self.procurements, lp.ranges(ends, self.bounds.objective + ROOM), strict=True
+                )
+            ]
+
+    def prove(self, effort: Effort) -> bool:
+        """One round at the best solution's prices. The blocks that are still open share the gap and the effort."""
+        bounds, tasks = self.bounds, self.tasks()
+        gap, costs = bounds.objective - bounds.cutoff, self.costs(tasks)
+        negligible = gap / (20 * len(tasks))
+        sharing = max(int((is_open := self.gaps > 2 * negligible).sum()), 1)
+        work, deadline = max(effort.left, 0.0) / sharing, bounds.control.deadline
+        tolerance = 0.9 * gap / sharing if not effort.is_spent else negligible
+        tasks = [
+            replace(task, tolerance=tolerance if own else negligible, work=work, deadline=deadline)
+            for task, own in zip(tasks, is_open, strict=True)
+        ]
+        answers = self.pool.map(prove_floor, tasks)
+        effort.spend(sum(answer.work for answer in answers))
+        self.gaps = np.maximum(costs - [answer.floor for answer in answers], 0.0)
+        bounds.prove(bounds.objective - float(self.gaps.sum()))
+        improved = self.adopt_better(answers, costs)
+        bounds.log()
+        return improved
+
+    def tasks(self) -> list[SearchTask]:
+        parts = zip(self.problem.blocks, self.narrowed, self.best.pieces, self.best.totals, strict=True)
+        return [
+            SearchTask(
+                procurement=own,
+                exchange_cost=-self.best.prices[block.master_rows] @ block.coupling,
+                start=piece,
+                state=float(total[-1]),
+            )
+            for block, own, piece, total in parts
+        ]
+
+    def costs(self, tasks: list[SearchTask]) -> Floats:
+        """Of each block in the best solution, at its prices."""
+        return np.array(
+            [
+                (task.procurement.cost_in(task.start) + task.exchange_cost) @ total + task.procurement.offset
+                for task, total in zip(tasks, self.best.totals, strict=True)
+            ]
+        )
+
+    def adopt_better(self, answers: list[SearchAnswer], costs: Floats) -> bool:
+        """All the better pieces at once, or else one at a time: together they may move the prices too far."""
+        gains = costs - [answer.cost for answer in answers]
+        better = [index for index in np.argsort(-gains).tolist() if gains[index] > 1e-6]
+
+        def adopt(chosen: set[int]) -> bool:
+            return self.adopt([answers[k].piece if k in chosen else old for k, old in enumerate(self.best.pieces)])
+
+        if not better or adopt(set(better)):
+            return bool(better)
+        return len(better) > 1 and sum(adopt({index}) for index in better[:MOST_SINGLE_TRIALS]) > 0
+
+    def adopt(self, pieces: list[Piece]) -> bool:
+        if (point := self.lp.feasible(pieces)) is None or point.objective > self.bounds.objective - 1e-6:
+            return False
+        self.best = point
+        self.bounds.offer(point.objective, point.x, point.prices)
+        return True
