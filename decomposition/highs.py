@@ -37,7 +37,7 @@ class Solver:
     def __init__(self, problem: LinearProblem, **options: float | str | bool) -> None:
         self.highs = highspy.Highs()
         self._options = {"output_flag": False, "threads": 1, **options}
-        self._set_options(self._options)
+        self.set_options(self._options)
         self._load(problem)
         limited = options.get("time_limit", math.inf) != math.inf
         if limited and may_be_interrupted() and (problem.matrix.nnz > SLOW_ENTRIES or problem.integer.any()):
@@ -146,7 +146,7 @@ class Solver:
         if self.highs.run() == _ERROR and self.highs.getModelStatus() == _MODEL.kNotset:
             # HiGHS has one thread pool per process and refuses another size. Resetting the pool would
             # break the caller's next solve in the same way, so use theirs.
-            self._set_options({"threads": 0})
+            self.set_options({"threads": 0})
             self.highs.run()
         status = self.highs.getModelStatus()
         if status == _MODEL.kModelEmpty:
@@ -157,10 +157,10 @@ class Solver:
 
     def _run_cold(self, options: dict[str, Any]) -> Status | None:
         before = {name: self.highs.getOptionValue(name)[1] for name in options}
-        self._set_options(options)
+        self.set_options(options)
         self.forget_basis()
         status = self._run()
-        self._set_options(before)
+        self.set_options(before)
         return status
 
     def _status_without_columns(self) -> Status:
@@ -178,7 +178,7 @@ class Solver:
         self.set_costs(columns, costs)
         return "unbounded" if status == "optimal" else status
 
-    def _set_options(self, options: dict[str, Any]) -> None:
+    def set_options(self, options: dict[str, Any]) -> None:
         for name, value in options.items():
             self._check(self.highs.setOptionValue(name, value), f"set {name} to {value}")
 

@@ -3,19 +3,21 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from decomposition.errors import SolverError
-from decomposition.highs import FEW_PIVOTS, Solver
+from decomposition.highs import FEW_PIVOTS, PRIMAL_SIMPLEX, Solver
 from decomposition.problem import Floats, Ints, LinearProblem
-from decomposition.procurement.problem import Piece, Procurement, Purchase
+from decomposition.procurement.problem import NEGLIGIBLE_AMOUNT, Piece, Procurement, Purchase
 from decomposition.progress import work_of
 from decomposition.redundancy import inequalities
 
 NEGLIGIBLE_PRICE = 1e-9
+WORK_AROUND_A_SOLVE = 3.0
+MOST_PIVOTS_FOR_A_RANGE = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +41,9 @@ class LeaderLp:
         self, problem: LinearProblem, procurements: Sequence[Procurement], exchange_cost: Floats | float = 0.0
     ) -> None:
         self.procurements, self.exchange_cost, self.work = procurements, exchange_cost, 0.0
-        self._solver = Solver(problem, **(FEW_PIVOTS if len(problem.cost) == len(procurements[0].upper) else {}))
-        self._work_per_solve = work_of(problem)
+        is_alone = problem.column_count == len(procurements[0].upper)
+        self._solver = Solver(problem, **(FEW_PIVOTS if is_alone else {"simplex_strategy": 0}))
+        self._work_per_solve = work_of(problem) + WORK_AROUND_A_SOLVE
         self._limit = np.concatenate([own.limit for own in procurements])
         self._ends = np.cumsum([len(own.upper) for own in procurements])
         self._columns = np.arange(problem.column_count - self._ends[-1], problem.column_count)
@@ -71,9 +74,13 @@ class LeaderLp:
         return Point(solver.objective, pieces, totals, x, solver.row_duals)
 
     def ranges(self, columns: Ints, most_cost: float) -> list[list[float]]:
-        """Of these totals, in the last pieces, among points that cost no more. The LP is of no other use afterwards."""
+        """Of these totals, in the last pieces, among points that cost no more. The LP is of no other use afterwards.
+
+        Raises ``SolverError`` where that takes long.
+        """
         solver, lp = self._solver, self._solver.highs.getLp()
         everything, cost = np.arange(lp.num_col_), sparse.csr_array(np.array(lp.col_cost_)[None, :])
+        solver.set_options({"simplex_strategy": PRIMAL_SIMPLEX, "simplex_iteration_limit": MOST_PIVOTS_FOR_A_RANGE})
         solver.add_rows(cost, np.array([-np.inf]), np.array([most_cost - lp.offset_]))
 
         def extreme(column: int, sign: float) -> float:
@@ -111,7 +118,7 @@ class FollowerLp:
         self._columns, self._rows = np.arange(count), np.arange(len(procurement.limit))
         box = procurement.lower[:count], procurement.upper[:count]
         problem = inequalities(procurement.follower_cost, procurement.slope[:, :count], procurement.limit, *box)
-        self._solver, self._work_per_solve = Solver(problem, **FEW_PIVOTS), work_of(problem)
+        self._solver, self._work_per_solve = Solver(problem, **FEW_PIVOTS), work_of(problem) + WORK_AROUND_A_SOLVE
 
     def react(self, leader: Floats) -> Reaction | None:
         """None if what the leader has left cannot keep the limits, or if the solver fails."""
@@ -141,8 +148,31 @@ class FollowerLp:
 def piece_holding(task: tuple[Procurement, Purchase]) -> Piece:
     """One that holds this true response, with the unused side of each group in use barred."""
     procurement, purchase = task
-    reaction = FollowerLp(procurement).react(purchase.leader) if purchase.follower.any() else None
-    piece = procurement.leader_pays if reaction is None else procurement.piece_at(reaction.shadow_prices)
+    piece = piece_after((procurement, purchase.leader)) if purchase.follower.any() else procurement.leader_pays
     used = procurement.used_by_side(purchase.total)
     barred = procurement.columns_on(used < used[::-1] - 1e-6) & ~piece.forced
     return Piece(free=piece.free, forced=piece.forced, tight=piece.tight, barred=barred)
+
+
+def piece_after(task: tuple[Procurement, Floats]) -> Piece:
+    """That of the follower's response to this purchase of the leader."""
+    procurement, leader = task
+    reaction = FollowerLp(procurement).react(np.clip(leader, procurement.lower, procurement.upper))
+    return procurement.leader_pays if reaction is None else procurement.piece_at(reaction.shadow_prices)
+
+
+def rounded_within(procurement: Procurement, piece: Piece, total: Floats, rounded: Floats, reach: float) -> Floats:
+    """The rounded totals, with the others moved by at most ``reach`` so that the piece's rows hold exactly again.
+
+    The last column stays. Where that cannot be done, the totals are left as they were.
+    """
+    problem = procurement.restricted_to(piece)
+    moves = reach * np.append(((problem.lower < rounded) & (rounded < problem.upper))[:-1], False)
+    lower, upper = (np.append(bound[:-1], rounded[-1]) for bound in (problem.lower, problem.upper))
+    problem = replace(problem, lower=np.maximum(rounded - moves, lower), upper=np.minimum(rounded + moves, upper))
+    if problem.violation(rounded) <= NEGLIGIBLE_AMOUNT:
+        return rounded
+    with suppress(SolverError):
+        if (solver := Solver(problem, **FEW_PIVOTS)).solve() == "optimal":
+            return solver.x
+    return np.clip(total, lower, upper)

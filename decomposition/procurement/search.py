@@ -25,12 +25,15 @@ RENEWED_AT = 0.7  # of the gap for which a budget was made
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SearchTask:
-    """``exchange_cost`` is what the master's prices add to each column. ``start`` is the piece in use, at ``state``."""
+    """``exchange_cost`` is what the master's prices add to each column. ``start`` is the piece in use.
+
+    A ``state`` holds the last column there while pieces are sought.
+    """
 
     procurement: Procurement
     exchange_cost: Floats
     start: Piece
-    state: float
+    state: float | None
     tolerance: float = 0.0
     work: float = 0.0
     deadline: float = math.inf
@@ -47,8 +50,8 @@ class SearchAnswer:
 
 
 def find_piece(task: SearchTask) -> SearchAnswer:
-    """At the state as it is: the master would let that stray far less than its price suggests."""
-    own = task.procurement.with_state_range(task.state, task.state)
+    """Holding the state is the better guess where the master lets it stray far less than its price suggests."""
+    own = task.procurement if task.state is None else task.procurement.with_state_range(task.state, task.state)
     trials = _Trials(own, task)
     if own.offer_count:
         trials.alternate()
@@ -99,7 +102,7 @@ class _Trials:
     def alternate(self) -> None:
         """The penalty alternating direction method, from the follower's prices where the leader buys nothing."""
         own = self.own
-        if (start := self.follower.react(own.lower)) is not None:
+        if (start := self.follower.react(np.append(own.lower[:-1], (own.lower[-1] + own.upper[-1]) / 2))) is not None:
             self.try_piece(own.piece_at(start.shadow_prices))
         for first in (0, 2):
             prices = np.zeros(len(own.limit)) if start is None else start.shadow_prices

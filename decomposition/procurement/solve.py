@@ -1,7 +1,7 @@
 """Solve procurements under a master: by branch and price where all are small, and else piece by piece."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,8 +12,8 @@ from decomposition.bilevel.branch_and_price import solve_blocks
 from decomposition.bilevel.knowledge import WarmStart
 from decomposition.errors import SolverError
 from decomposition.pool import Pool
-from decomposition.problem import Floats, Solution
-from decomposition.procurement.lps import LeaderLp, Point
+from decomposition.problem import Bools, Floats, Solution
+from decomposition.procurement.lps import LeaderLp, Point, piece_after
 from decomposition.procurement.problem import Piece, ProcurementProblem, ProcurementSolution
 from decomposition.procurement.search import SearchAnswer, SearchTask, find_piece, prove_floor
 from decomposition.procurement.shadow_prices import widest_piece
@@ -39,10 +39,12 @@ def solve_procurements(
     warm: WarmStart | None = None,
     *,
     draft: bool = False,
+    guesses: Sequence[Floats] = (),
 ) -> ProcurementSolution:
-    """To the control's gap, or as far as the effort goes. Finding a solution takes none of the effort.
+    """To the control's gap, or as far as the effort goes. Even without any effort there is a solution.
 
-    A ``draft`` is stopped at a good solution if the proof would take long.
+    A ``draft`` is stopped at a good solution if the proof would take long. ``guesses`` are the leader's purchases
+    in a similar problem, by block.
     """
     bound = -math.inf
     if is_small(problem):
@@ -51,7 +53,7 @@ def solve_procurements(
             if found.x is not None or found.status != "stopped" or control.expired:
                 return from_bilevel(problem, found)
             bound = found.bound
-    return _PieceSearch(problem, pool, Bounds(control, bound=bound)).run(Effort(0.0) if draft else effort)
+    return _PieceSearch(problem, pool, Bounds(control, bound=bound)).run(Effort(0.0) if draft else effort, guesses)
 
 
 def from_bilevel(problem: ProcurementProblem, found: Solution) -> ProcurementSolution:
@@ -77,25 +79,29 @@ class _PieceSearch:
     best: Point = field(init=False)
 
     def __post_init__(self) -> None:
-        self.procurements = self.narrowed = [block.procurement for block in self.problem.blocks]
+        self.procurements = [block.procurement for block in self.problem.blocks]
+        self.narrowed = list(self.procurements)
         self.whole = self.problem.with_leader_paying()
         self.lp, self.gaps = LeaderLp(self.whole, self.procurements), np.full(len(self.procurements), np.inf)
 
-    def run(self, effort: Effort) -> ProcurementSolution:
+    def run(self, effort: Effort, guesses: Sequence[Floats] = ()) -> ProcurementSolution:
         bounds, pieces = self.bounds, [own.leader_pays for own in self.procurements]
         if (relaxed := self.lp.relaxed(pieces)) is None:
             return ProcurementSolution(status="infeasible", objective=math.inf, bound=math.inf)
         if not self.adopt(pieces):
             return ProcurementSolution(status="stopped", objective=math.inf, bound=bounds.bound)
-        if any(own.offer_count for own in self.procurements):
+        if has_followers := any(own.offer_count for own in self.procurements):
+            if guesses:
+                self.adopt(self.pool.map(piece_after, list(zip(self.procurements, guesses, strict=True))))
             self.repeat(self.find_pieces)
-            with suppress(SolverError):
-                self.relax()
-        else:
-            bounds.prove(relaxed.objective)
+        relaxation = self.relaxation() if has_followers else None
+        bounds.prove(-math.inf if has_followers else relaxed.objective)
         bounds.log()
-        for allowed in [] if effort.is_spent else [Effort(0.0), effort]:
-            self.repeat(partial(self.prove, allowed))
+        if not effort.is_spent:
+            self.repeat(partial(self.prove, Effort(0.0)))
+            if relaxation is not None and not bounds.closed and not bounds.control.expired:
+                self.narrow_states(relaxation)
+            self.repeat(partial(self.prove, effort))
         parts = zip(self.procurements, self.best.pieces, self.best.totals, strict=True)
         return ProcurementSolution(
             status="optimal" if bounds.closed else "stopped",
@@ -113,29 +119,45 @@ class _PieceSearch:
 
     def find_pieces(self) -> bool:
         tasks = self.tasks()
-        return self.adopt_better(self.pool.map(find_piece, tasks), self.costs(tasks))
+        costs, freed = self.costs(tasks), [replace(task, state=None) for task in tasks]
+        return any(self.adopt_better(self.pool.map(find_piece, own), costs) for own in (tasks, freed))
 
-    def relax(self) -> None:
-        """The LP in which the followers take whatever they might be willing to: a bound, and ranges for the states."""
+    def relaxation(self) -> LeaderLp | None:
+        """The LP in which the followers take whatever they might be willing to. It proves a first bound."""
         lp = LeaderLp(self.whole, self.procurements)
-        if (point := lp.relaxed(self.pool.map(widest_piece, self.procurements))) is None:
-            return
-        self.bounds.prove(point.objective)
-        if not self.bounds.closed and len(self.procurements) <= MOST_STATES_NARROWED:
-            ends = np.cumsum([len(own.upper) for own in self.procurements]) - 1
-            self.narrowed = [
-                own.with_state_range(max(low - ROOM, own.lower[-1]), min(high + ROOM, own.upper[-1]))
-                for own, (low, high) in zip(
-                    self.procurements, lp.ranges(ends, self.bounds.objective + ROOM), strict=True
+        with suppress(SolverError):
+            if (point := lp.relaxed(self.pool.map(widest_piece, self.procurements))) is not None:
+                self.bounds.prove(point.objective)
+                return lp
+        return None
+
+    def narrow_states(self, relaxation: LeaderLp) -> None:
+        """Priced, a state strays over its whole range. The master's rows would hold it far closer."""
+        open_blocks = np.flatnonzero(self.is_open)[:MOST_STATES_NARROWED]
+        columns = np.cumsum([len(own.upper) for own in self.procurements])[open_blocks] - 1
+        with suppress(SolverError):
+            for index, (low, high) in zip(
+                open_blocks, relaxation.ranges(columns, self.bounds.objective + ROOM), strict=True
+            ):
+                own = self.narrowed[index]
+                self.narrowed[index] = own.with_state_range(
+                    max(low - ROOM, own.lower[-1]), min(high + ROOM, own.upper[-1])
                 )
-            ]
+
+    @property
+    def negligible_gap(self) -> float:
+        return (self.bounds.objective - self.bounds.cutoff) / (20 * len(self.gaps))
+
+    @property
+    def is_open(self) -> Bools:
+        return self.gaps > 2 * self.negligible_gap
 
     def prove(self, effort: Effort) -> bool:
         """One round at the best solution's prices. The blocks that are still open share the gap and the effort."""
         bounds, tasks = self.bounds, self.tasks()
         gap, costs = bounds.objective - bounds.cutoff, self.costs(tasks)
-        negligible = gap / (20 * len(tasks))
-        sharing = max(int((is_open := self.gaps > 2 * negligible).sum()), 1)
+        negligible, is_open = self.negligible_gap, self.is_open
+        sharing = max(int(is_open.sum()), 1)
         work, deadline = max(effort.left, 0.0) / sharing, bounds.control.deadline
         tolerance = 0.9 * gap / sharing if not effort.is_spent else negligible
         tasks = [

@@ -17,6 +17,7 @@ from coordination.studies.tso_dso.window import Candidate, Window
 from decomposition.problem import Floats, Ints
 from decomposition.procurement.lps import piece_holding
 from decomposition.procurement.problem import ProcurementSolution
+from networks.grid import Complexes
 from networks.linearization import taylor
 from networks.opf.ac import COST_TOLERANCE
 from networks.opf.model import OpfModel
@@ -91,15 +92,22 @@ class Ac:
             )
         if found is None or not found.feasible:
             found = self.feasibility.dispatch(window)
-        self._follow(window, found)
-        return AcCandidate(found.plans, found.cost, _precision(found), dispatch=found)
+        return self._candidate(window, found)
+
+    def with_imports(self, window: Window, candidate: Candidate, errors_mva: Complexes) -> Candidate | None:
+        assert isinstance(candidate, AcCandidate)
+        old = candidate.dispatch
+        binding, *others = old.transmission.intervals
+        blocks = [own.with_import_error(error) for own, error in zip(binding.blocks, errors_mva.tolist(), strict=True)]
+        transmission = replace(old.transmission, intervals=[replace(binding, blocks=blocks), *others])
+        found = dispatch_in_time(window, transmission, old.pieces, old.states, old.prices_from_here)
+        return self._candidate(window, found) if found.feasible else None
 
     def move_to(self, window: Window, candidate: Candidate, *, unsettled: bool) -> None:
         assert isinstance(candidate, AcCandidate)
         self.anchor = candidate.dispatch
         self.feasibility.states = self.anchor.states
-        if not unsettled:
-            self._follow(window, self.anchor)
+        self._follow(window, self.anchor)
 
     def tighten(self, window: Window, linear: LinearWindow, solution: ProcurementSolution) -> bool:
         assert linear.tangents is not None
@@ -114,6 +122,11 @@ class Ac:
         if not (plan.relaxed or window.uses_last_resort(0, plan)):
             return plan
         return replace(plan, cause=cause_of_last_resort(found), set_points_matter=set_points_matter(window, found))
+
+    @staticmethod
+    def _candidate(window: Window, found: AcDispatch) -> AcCandidate:
+        window.binding.flow = found.flows[0]
+        return AcCandidate(found.plans, found.cost, _precision(found), dispatch=found)
 
     @staticmethod
     def _follow(window: Window, found: AcDispatch) -> None:

@@ -13,6 +13,7 @@ from coordination.studies.tso_dso.plan import IntervalPlan
 from coordination.studies.tso_dso.transmission import TransmissionModel, by_interval, by_window
 from coordination.studies.tso_dso.voltage_control import next_modes, off_set_points, set_point_deviations
 from decomposition.problem import Bools, Floats, Ints, side_by_side
+from decomposition.procurement.lps import rounded_within
 from decomposition.procurement.problem import Piece, Purchase
 from decomposition.progress import Control
 from networks.grid import Complexes
@@ -107,20 +108,22 @@ class AcDispatch:
         return self.transmission.market.hours * self.model.base_cost * self.model.objective(self.point.x)
 
     @cached_property
-    def totals(self) -> list[Floats]:
-        """By block. An amount that is all but at its bound is put there."""
-        model, blocks = self.model, self.transmission.blocks
-        ends = np.cumsum([len(block.import_slope) for block in blocks])
+    def totals(self) -> list[tuple[Floats, Floats]]:
+        """By block: as they are, and with each amount that is all but at its bound put there."""
+        model, ends = self.model, np.cumsum([len(block.import_slope) for block in self.transmission.blocks])
         columns = model.extra[self.transmission.extension.problem.column_count :][: ends[-1]]
         x, lower, upper = self.point.x[columns], model.lower[columns], model.upper[columns]
         nearest = np.where(x - lower < upper - x, lower, upper)
-        amounts = model.base_mva * np.where(np.abs(x - nearest) < ROUNDING_SHARE, nearest, x)
-        return np.split(amounts, ends[:-1])
+        rounded = np.where(np.abs(x - nearest) < ROUNDING_SHARE, nearest, x)
+        return list(zip(*(np.split(model.base_mva * own, ends[:-1]) for own in (x, rounded)), strict=True))
 
     @cached_property
     def purchases(self) -> list[Purchase]:
-        parts = zip(self.transmission.blocks, self.pieces, self.totals, strict=True)
-        return [block.procurement.purchase_in(piece, total) for block, piece, total in parts]
+        reach_mw, purchases = 10 * ROUNDING_SHARE * self.model.base_mva, []
+        for block, piece, totals in zip(self.transmission.blocks, self.pieces, self.totals, strict=True):
+            own = block.procurement
+            purchases.append(own.purchase_in(piece, rounded_within(own, piece, *totals, reach_mw)))
+        return purchases
 
     @cached_property
     def free_step(self) -> Step | None:
@@ -278,6 +281,6 @@ def _switched(found: AcDispatch) -> TransmissionModel | None:
 
 def _with_one_side(found: AcDispatch) -> list[Piece] | None:
     parts = zip(found.transmission.blocks, found.pieces, found.totals, strict=True)
-    narrower = [block.procurement.with_one_side(piece, total) for block, piece, total in parts]
+    narrower = [block.procurement.with_one_side(piece, total) for block, piece, (_, total) in parts]
     changed = found.point.feasible and any(narrower)
     return [new or old for new, old in zip(narrower, found.pieces, strict=True)] if changed else None

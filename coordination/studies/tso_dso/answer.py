@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coordination.studies.tso_dso.causes import SET_POINT_ADVICE, SET_POINTS
+from coordination.studies.tso_dso.causes import SET_POINT_ADVICE, SET_POINTS, excess_of_minimum_outputs
 from coordination.studies.tso_dso.cleared import Clearing
 from coordination.studies.tso_dso.interval import feeder_fault
 from coordination.studies.tso_dso.market import Market
@@ -49,10 +49,12 @@ def troubles(market: Market, clearing: Clearing) -> list[str]:
         forecast = moved[0].forecast
         feeders = enumerate(zip(forecast.feeders, forecast.own, strict=True))
         sentences += list(filter(None, (feeder_fault(market, index, *own) for index, own in feeders)))[:1]
+    if first := next((own for own in clearing.cleared if own.plan.is_infeasible), None):
+        sentences.append(excess_of_minimum_outputs(market, first.forecast))
     if faulty := [own for own in clearing.cleared if own.fault]:
         labels = [market.profiles.label(own.forecast.index) for own in faulty]
         sentences.append(f"{faulty[0].fault} at {listed(labels, 3)}.")
-    return [*sentences, *filter(None, [clearing.ending])]
+    return list(filter(None, [*sentences, clearing.ending]))
 
 
 def open_gap(clearing: Clearing, intervals: pd.DataFrame) -> str:

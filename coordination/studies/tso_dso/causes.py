@@ -7,6 +7,8 @@ import numpy as np
 from coordination.studies.tso_dso.ac_dispatch import AcDispatch, dispatch_in_ac
 from coordination.studies.tso_dso.feeder import MILLI
 from coordination.studies.tso_dso.feeder_blocks import feeder_block
+from coordination.studies.tso_dso.forecast import Forecast
+from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.transmission import by_interval
 from coordination.studies.tso_dso.window import Window
 from coordination.words import listed
@@ -28,6 +30,14 @@ def cause_of_last_resort(found: AcDispatch) -> str:
     if everywhere or plan.schedule.tripped_mw.any():
         return "the generators' capacity and ramp limits"
     return "voltage stability, within the generators' reactive limits"
+
+
+def excess_of_minimum_outputs(market: Market, forecast: Forecast) -> str:
+    """A sentence, if they are above all the load that there is."""
+    least_mw, load_mw = market.units.min_p_mw.sum(), market.load_mva(forecast.index).real.sum()
+    load_mw += sum(feeder.load_mva.real.sum() for feeder in forecast.feeders)
+    sentence = f"The generators' minimum outputs add up to {least_mw:,.1f} MW, and the load to {load_mw:,.1f} MW."
+    return sentence if least_mw > load_mw else ""
 
 
 def set_points_matter(window: Window, found: AcDispatch) -> bool:

@@ -14,6 +14,7 @@ from coordination.studies.tso_dso.transmission import IntervalGrid, Transmission
 from coordination.studies.tso_dso.window import Candidate, Window
 from decomposition.highs import solve_linear
 from decomposition.procurement.problem import ProcurementSolution, Purchase
+from networks.grid import Complexes
 from networks.linearization import Voltages, ac_flows_mva, decoupled
 from networks.opf.model import OpfModel
 
@@ -62,6 +63,9 @@ class Decoupled:
         if linear.passes_limits(solution) or any(window.uses_last_resort(*planned) for planned in enumerate(plans)):
             raise NeedsAcError
         return Candidate(plans, solution.objective)
+
+    def with_imports(self, window: Window, candidate: Candidate, errors_mva: Complexes) -> Candidate | None:
+        return None
 
     def move_to(self, window: Window, candidate: Candidate, *, unsettled: bool) -> None:
         self.unsettled_passes += unsettled

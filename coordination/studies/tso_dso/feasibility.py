@@ -16,14 +16,14 @@ from coordination.studies.tso_dso.ac_dispatch import (
     model_of,
     request_at,
 )
-from coordination.studies.tso_dso.causes import SET_POINT_ADVICE, set_points_matter
+from coordination.studies.tso_dso.causes import SET_POINT_ADVICE, excess_of_minimum_outputs, set_points_matter
 from coordination.studies.tso_dso.transmission import IntervalGrid, TransmissionModel
 from coordination.studies.tso_dso.window import OutOfTimeError, Window
 from decomposition.errors import InfeasibleError, SolverError
 from decomposition.problem import Ints
 from decomposition.procurement.problem import Piece
 from networks.limits import excesses
-from networks.opf.misses import BALANCE, describe_conflicts
+from networks.opf.misses import describe_conflicts
 from networks.opf.step import take_step
 
 CONFIRMATIONS = 3  # times that the feeders are linearized again before a verdict
@@ -41,8 +41,10 @@ class Feasibility:
 
     def dispatch(self, window: Window) -> AcDispatch:
         """A feasible one, if need be with set points moved or limits relaxed. Else raises ``InfeasibleError``."""
-        found = self._search(window, last_resort=True) if self.last_resort else None
-        if found is None or _could_do_without_last_resort(found):
+        # A search that must fail takes long, so where the last resort is likely to be needed it comes first.
+        is_likely = self.last_resort or any(block.last_resort_columns for own in window.blocks() for block in own)
+        found = self._search(window, last_resort=True) if is_likely else None
+        if found is None or _could_do_without_last_resort(window, found):
             plain = self._search(window, last_resort=False)
             if plain.feasible:
                 self.last_resort = False
@@ -153,9 +155,9 @@ def _first_modes(window: Window, state: AcState | None) -> Ints | None:
     return np.zeros(window.market.grid.bus_count, dtype=np.int64) if state is None else state.modes
 
 
-def _could_do_without_last_resort(found: AcDispatch) -> bool:
+def _could_do_without_last_resort(window: Window, found: AcDispatch) -> bool:
     """Whether the Taylor model at this dispatch can. Shedding is not for saving costs."""
-    if not found.feasible or not any(plan.schedule.last_resort_mw for plan in found.plans):
+    if not found.feasible or not any(window.uses_last_resort(*own) for own in enumerate(found.plans)):
         return found.feasible
     model = model_of(replace(found.transmission, last_resort=False, holding="enforced"), found.pieces)
     return take_step(model, request_at(model, found.states), found.deadline) is not None
@@ -187,14 +189,16 @@ def _blame_feeders(window: Window, nearest: AcDispatch) -> None:
         place, index = divmod(block, len(window.market.feeders))
         bus_vm_pu = nearest.plans[place].feeders[index].bus_vm_pu
         if error := window.intervals[place].infeasibility_of(window.market, index, bus_vm_pu):
-            raise InfeasibleError(f"{error}{SET_POINT_ADVICE * set_points_matter(window, nearest)}")
+            raise InfeasibleError(f"{error} That voltage is the nearest that the transmission grid's limits allow.")
 
 
 def _no_balance(window: Window, nearest: AcDispatch) -> InfeasibleError:
-    conflicts = nearest.point.conflicts
-    message = f"Infeasible in the window from {window.label}: shedding and curtailing cannot balance the grid."
-    if conflicts:
-        message += f" {describe_conflicts(conflicts)}"
-    if any(own.limit == BALANCE and own.unit == "MW" and own.excess < 0 for own in conflicts):
-        message += f" The generators' minimum outputs add up to {window.market.units.min_p_mw.sum():,.1f} MW."
-    return InfeasibleError(message + SET_POINT_ADVICE * set_points_matter(window, nearest))
+    conflicts, buses = nearest.point.conflicts, window.market.grid.bus_count
+    place = min((own.bus // buses for own in conflicts if own.excess), default=0)
+    forecast, conflicts = window.intervals[place].forecast, [own for own in conflicts if own.bus // buses == place]
+    sentences = [
+        f"Infeasible at {window.market.profiles.label(forecast.index)}: shedding and curtailing cannot balance the grid.",
+        describe_conflicts(conflicts) if any(own.excess for own in conflicts) else "",
+        excess_of_minimum_outputs(window.market, forecast),
+    ]
+    return InfeasibleError(" ".join(filter(None, sentences)) + SET_POINT_ADVICE * set_points_matter(window, nearest))

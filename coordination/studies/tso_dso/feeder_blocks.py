@@ -48,11 +48,12 @@ class FeederBlock:
     """Each column of the ``procurement`` is a part of the control ``control_of``, and the last is the voltage's rise.
 
     The feeder imports ``import_mva + import_slope @ total``, at a bus vs of ``bus_vs + rise / MILLI``. ``dso_mw`` is
-    by control, and already bought.
+    by control, and already bought. The ``last_resort_columns`` come just before the rise.
     """
 
     procurement: Procurement
     control_of: Ints
+    last_resort_columns: int = 0
     dso_mw: Floats
     import_mva: complex
     import_slope: Complexes
@@ -85,10 +86,26 @@ class FeederBlock:
     def follows_voltage(self) -> bool:
         return bool(self.procurement.lower[-1] < self.procurement.upper[-1])
 
+    def with_import_error(self, error_mva: complex) -> "FeederBlock":
+        return replace(self, import_mva=self.import_mva + error_mva)
+
+    def without_last_resort(self) -> "FeederBlock":
+        if not self.last_resort_columns:
+            return self
+        upper = self.procurement.upper.copy()
+        upper[-1 - self.last_resort_columns : -1] = 0.0
+        return replace(self, procurement=replace(self.procurement, upper=upper))
+
     def is_cramped(self, purchase: Purchase) -> bool:
         """Whether the voltage is at an end of the block's range, which may then be holding the purchase back."""
         own = self.procurement
         return self.follows_voltage and not own.lower[-1] + 1e-5 < purchase.leader[-1] < own.upper[-1] - 1e-5
+
+    def leader_columns(self, plan: FeederPlan) -> Floats:
+        """The TSO's part of a plan that was made with another block."""
+        upper, offered = self.procurement.upper[:-1], np.bincount(self.control_of, self.procurement.upper[:-1])
+        share = plan.tso_mw[self.control_of] / offered[self.control_of].clip(min=1e-12)
+        return np.append(upper * share, MILLI * (plan.bus_vm_pu**2 - self.bus_vs))
 
     def plan(self, purchase: Purchase) -> FeederPlan:
         tso, dso = (
@@ -131,6 +148,7 @@ def feeder_block(spec: BlockSpec) -> FeederBlock | None:
     return FeederBlock(
         procurement=procurement,
         control_of=control_of,
+        last_resort_columns=int((~controls.is_offer[control_of]).sum()),
         dso_mw=bought,
         import_mva=complex(linear.import_mva + linear.import_slope[:-1] @ bought),
         import_slope=linear.import_slope[inputs],

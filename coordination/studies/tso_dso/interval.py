@@ -9,13 +9,20 @@ from coordination.studies.tso_dso.feeder_blocks import BlockSpec, FeederBlock, T
 from coordination.studies.tso_dso.forecast import Forecast
 from coordination.studies.tso_dso.linear_feeder import FeederModel, OwnResponse, respond_alone
 from coordination.studies.tso_dso.market import Market
-from coordination.studies.tso_dso.mismatch import Mismatch, beyond_tolerance, compare, compare_feeders
+from coordination.studies.tso_dso.mismatch import (
+    Mismatch,
+    beyond_tolerance,
+    compare,
+    compare_feeders,
+    import_errors_mva,
+)
 from coordination.studies.tso_dso.plan import IntervalPlan
 from coordination.studies.tso_dso.system_state import SystemState, solve_system
 from coordination.words import listed
 from decomposition.errors import InfeasibleError, SolverError
 from decomposition.pool import Pool
 from decomposition.problem import Ints
+from networks.grid import Complexes
 from networks.linearization import decoupled
 from networks.power_flow import PowerFlow, voltage_changes
 
@@ -47,15 +54,13 @@ class FeederState:
         self.point, self.import_error_mva = point, 0j
         self.change(replace(self.spec, model=FeederModel(self.spec.model.feeder, point)))
 
-    def follow(self, point: FeederPoint, import_error_mva: complex, *, breaks_limits: bool, is_off: bool) -> None:
-        """A model that is off moves to the AC state or is cut there. Else only its import is corrected."""
+    def follow(self, point: FeederPoint, *, breaks_limits: bool, is_off: bool) -> None:
+        """A model that is off moves to the AC state or is cut there."""
         self.point, model = point, self.spec.model
         if (breaks_limits or is_off) and self.moves < FOLLOWED_MOVES:
             self.moves += 1
             self.linearize_at(point)
-            return
-        self.import_error_mva += import_error_mva
-        if breaks_limits:
+        elif breaks_limits:
             self.change(replace(self.spec, model=replace(model, cuts=(*model.cuts, point))))
 
     def widen(self) -> bool:
@@ -72,7 +77,7 @@ class FeederState:
 class Interval:
     """``flow`` is the transmission grid's last AC state, and ``monitored`` the ratings' sides that are rows.
 
-    ``plan`` is what the last window planned for it.
+    ``plan`` is what was last planned for it.
     """
 
     forecast: Forecast
@@ -105,11 +110,11 @@ class Interval:
         built = pool.map(feeder_block, [feeder.spec for feeder in new.values()])
         for (index, feeder), block in zip(new.items(), built, strict=True):
             feeder.block = block or self._block_at_any_voltage(market, index)
-        return [
-            replace(feeder.block, import_mva=feeder.block.import_mva + feeder.import_error_mva)
-            for feeder in self.feeders
-            if feeder.block
-        ]
+        return [feeder.block.with_import_error(feeder.import_error_mva) for feeder in self.feeders if feeder.block]
+
+    def correct_imports(self, errors_mva: Complexes) -> None:
+        for feeder, error_mva in zip(self.feeders, errors_mva.tolist(), strict=True):
+            feeder.import_error_mva += error_mva
 
     def replay(self, market: Market, plan: IntervalPlan, pool: Pool) -> tuple[SystemState, Mismatch]:
         """The AC power flow of the plan. Where the transmission grid has none, the feeders' at the planned voltages."""
@@ -131,9 +136,10 @@ class Interval:
     ) -> None:
         """At this AC state. Feeders that break a limit, or if asked are inaccurate, get a new model."""
         self.flow = state.flow
-        for index, (feeder, planned, point) in enumerate(zip(self.feeders, plan.feeders, state.points, strict=True)):
-            is_off, error_mva = for_accuracy and not mismatch.accurate[index], point.import_mva - planned.import_mva
-            feeder.follow(point, error_mva, breaks_limits=mismatch.breaks_limits[index], is_off=is_off)
+        self.correct_imports(import_errors_mva(plan, state))
+        for index, (feeder, point) in enumerate(zip(self.feeders, state.points, strict=True)):
+            is_off = for_accuracy and not mismatch.accurate[index]
+            feeder.follow(point, breaks_limits=mismatch.breaks_limits[index], is_off=is_off)
         self.fit_voltage_ranges(market)
 
     def linearize_at(self, market: Market, plan: IntervalPlan, pool: Pool) -> bool:

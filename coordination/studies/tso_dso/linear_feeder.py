@@ -17,6 +17,7 @@ from networks.sensitivities import Sensitivities
 NEGLIGIBLE_SLOPE = 1e-5
 # In pu or as a share of a rating. A limit that all controls together move by less may be passed by as much.
 NEGLIGIBLE_EXCESS = 2e-6
+SOLVER_PRECISION_EXCESS = 1e-5
 VOLTAGE_RANGE_PU = np.array([0.8, 1.2])  # at the transmission bus; limits that bind only beyond it have no row
 MOST_OWN_STEPS = 6
 SETTLED_SHARE = 2e-3  # of the feeder's largest control
@@ -71,11 +72,18 @@ class LinearFeeder:
     def rise(self, bus_vm_pu: float) -> float:
         return MILLI * (bus_vm_pu**2 - self.around.bus_vm_pu**2)
 
-    def own_choice(self, taken_mw: Floats, bus_vm_pu: float, *, last_resort: bool) -> OwnChoice | None:
-        """What the DSO buys of what the TSO has left, to keep its limits. None if that cannot be done."""
+    def own_choice(
+        self, taken_mw: Floats, bus_vm_pu: float, *, last_resort: bool, known_mw: Floats | None = None
+    ) -> OwnChoice | None:
+        """What the DSO buys of what the TSO has left, to keep its limits. None if that cannot be done.
+
+        It need not keep them better than a ``known_mw`` does that keeps them but for a solver's precision.
+        """
         controls = self.feeder.controls
         left = np.maximum(controls.max_mw - taken_mw, 0.0) * (controls.is_offer | last_resort)
         slope, limit, rows = self._limits_on(left, taken_mw, bus_vm_pu)
+        if known_mw is not None:
+            limit += np.clip(slope @ known_mw - limit, 0.0, SOLVER_PRECISION_EXCESS / self._excess_per_unit[rows])
         if (limit >= 0).all():
             return OwnChoice(0 * left, [])
         cost = np.maximum(controls.cost_per_mw, VOLUME_TIE_BREAK)

@@ -10,6 +10,7 @@ from coordination.studies.tso_dso.market import Market
 from coordination.studies.tso_dso.plan import IntervalPlan
 from coordination.studies.tso_dso.system_state import SystemState
 from decomposition.pool import Pool
+from networks.grid import Complexes
 from networks.limits import ByLimit, Limit, excesses
 from networks.linearization import ac_flows_mva
 
@@ -42,6 +43,10 @@ class Mismatch:
 def beyond_tolerance(market: Market, excess: ByLimit, share: float = 1.0) -> list[Limit]:
     replay = market.settings.replay
     return excess.above(share * replay.voltage_tolerance_pu, share * replay.loading_tolerance_percent / 100)
+
+
+def import_errors_mva(plan: IntervalPlan, state: SystemState) -> Complexes:
+    return np.array([point.import_mva - own.import_mva for own, point in zip(plan.feeders, state.points, strict=True)])
 
 
 def compare_feeders(

@@ -4,31 +4,37 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from coordination.studies.tso_dso.cleared import Cleared, SolvedWindow
 from coordination.studies.tso_dso.linear_feeder import FeederModel
 from coordination.studies.tso_dso.linear_window import LinearWindow
-from coordination.studies.tso_dso.mismatch import Mismatch
+from coordination.studies.tso_dso.mismatch import Mismatch, import_errors_mva
 from coordination.studies.tso_dso.schemes import Scheme
 from coordination.studies.tso_dso.system_state import SystemState
 from coordination.studies.tso_dso.window import Candidate, Formulation, OutOfTimeError, Window
 from decomposition.procurement.problem import ProcurementSolution
 from decomposition.progress import Effort
+from networks.grid import Complexes
 
-ACCURACY_PASSES = 3  # spent on feeders that are inaccurate but within limits; a last resort gets all passes
+ACCURACY_PASSES = 3  # spent on feeders that are inaccurate but within limits; twice as many with a last resort
+MOST_CORRECTIONS = 3
 MOST_TIGHTENINGS = 5
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Answer:
     """A candidate with its AC state, and the last bound that was proven with the same ``models`` of the feeders."""
 
     candidate: Candidate
     models: list[FeederModel]
+    import_corrections_mva: Complexes
     state: SystemState
     mismatch: Mismatch
     linear: LinearWindow
     solution: ProcurementSolution
-    bound: float
+    bound: float = -math.inf
+    is_accurate: bool = True
 
     @property
     def gap(self) -> float:
@@ -37,7 +43,8 @@ class Answer:
 
 @dataclass(eq=False)
 class Passes:
-    """``best`` is AC-feasible in the present models. ``fallback`` is the best that earlier models gave.
+    """``best`` is AC-feasible, and the feeders' present models are accurate at it. ``earlier`` is the best that
+    earlier models gave.
 
     Passes are drafts until there is a best answer: a long proof is wasted on a model that is then revised.
     """
@@ -47,7 +54,7 @@ class Passes:
     scheme: Scheme
     effort: Effort
     best: Answer | None = None
-    fallback: Answer | None = None
+    earlier: Answer | None = None
     count: int = 0
     revisions: int = 0
     tightenings: int = 0
@@ -56,19 +63,19 @@ class Passes:
         with suppress(OutOfTimeError):
             while not self.one_pass():
                 pass
-        if (answer := self.best or self.fallback) is None:
+        if not (answers := [own for own in (self.best, self.earlier) if own is not None]):
             raise OutOfTimeError
-        return answer
+        return min(answers, key=self.rank)
 
     def one_pass(self) -> bool:
         """True if no other is needed."""
-        window, is_draft = self.window, self.best is None
-        linear = self.formulation.linearize(window)
+        is_draft = self.best is None
+        linear = self.formulation.linearize(self.window)
         solution = self.solve(linear, draft=is_draft)
-        if self.is_worth_a_dispatch(solution):
+        if self.could_improve(solution.objective):
             if (answer := self.replay(linear, solution)) is None:
                 return False
-            if self.needs_relinearizing(answer):
+            if self.could_improve(answer.candidate.cost) and self.needs_relinearizing(answer):
                 return self.relinearize(answer)
             self.keep(answer)
         return self.is_settled(linear, solution, was_draft=is_draft)
@@ -81,30 +88,35 @@ class Passes:
             raise OutOfTimeError
         return solution
 
-    def is_worth_a_dispatch(self, solution: ProcurementSolution) -> bool:
-        if self.best is None:
-            return True
-        return solution.objective < self.best.candidate.cost - self.best.candidate.precision - self.allowed_gap / 10
+    def could_improve(self, cost: float) -> bool:
+        best = self.best.candidate if self.best else None
+        return best is None or cost < best.cost - best.precision - self.allowed_gap / 10
 
     def replay(self, linear: LinearWindow, solution: ProcurementSolution) -> Answer | None:
-        window, models = self.window, self.window.binding.models
-        if (candidate := self.formulation.dispatch(window, linear, solution)) is None:
-            return None
-        state, mismatch = window.binding.replay(window.market, candidate.plans[0], window.run.pool)
-        return Answer(
-            candidate=candidate,
-            models=models,
-            state=state,
-            mismatch=mismatch,
-            linear=linear,
-            solution=solution,
-            bound=-math.inf,
-        )
+        """Where only the feeders' imports are off, they are corrected at once: a new solve might swing back."""
+        window, candidate = self.window, self.formulation.dispatch(self.window, linear, solution)
+        answer, corrections_mva = None, np.zeros(len(window.market.feeders), dtype=complex)
+        for _ in range(1 + MOST_CORRECTIONS):
+            if answer is not None:
+                errors_mva = import_errors_mva(answer.candidate.plans[0], answer.state)
+                candidate = self.formulation.with_imports(window, answer.candidate, errors_mva)
+                corrections_mva = corrections_mva + errors_mva
+            if candidate is None:
+                break
+            state, mismatch = window.binding.replay(window.market, candidate.plans[0], window.run.pool)
+            answer = Answer(candidate, window.binding.models, corrections_mva, state, mismatch, linear, solution)
+            if self.has_wrong_feeders(answer) or (mismatch.transmission_is_close and not mismatch.fault):
+                break
+        return answer
 
     def needs_relinearizing(self, answer: Answer) -> bool:
-        mismatch = answer.mismatch
-        is_inaccurate = self.insists_on_accuracy(answer) and not all(mismatch.accurate)
-        return bool(mismatch.fault) or not mismatch.transmission_is_close or is_inaccurate
+        return (
+            bool(answer.mismatch.fault) or not answer.mismatch.transmission_is_close or self.has_wrong_feeders(answer)
+        )
+
+    def has_wrong_feeders(self, answer: Answer) -> bool:
+        is_inaccurate = self.insists_on_accuracy(answer) and not all(answer.mismatch.accurate)
+        return is_inaccurate or any(answer.mismatch.breaks_limits)
 
     def insists_on_accuracy(self, answer: Answer) -> bool:
         sheds = self.window.uses_last_resort(0, answer.candidate.plans[0])
@@ -113,26 +125,37 @@ class Passes:
     def relinearize(self, answer: Answer) -> bool:
         """True if the window must make do with what it has."""
         window, mismatch, for_accuracy = self.window, answer.mismatch, self.insists_on_accuracy(answer)
-        if self.best is not None:
-            # The proof's bound holds for the best answer too, and a new model would have to be proven afresh.
-            self.fallback = self.best = self.with_bound(self.best, answer.linear, answer.solution)
-            if self.effort.is_spent:
-                return True
-        elif self.fallback is None or self.fallback.mismatch.fault or not mismatch.fault:
-            self.fallback = self.with_bound(answer, answer.linear, answer.solution)
+        known = [
+            self.with_bound(own, answer.linear, answer.solution)
+            for own in (self.best, replace(answer, is_accurate=False))
+            if own
+        ]
+        self.earlier = min([*known, *filter(None, [self.earlier])], key=self.rank)
+        # A new model would have to be proven afresh.
+        is_final = self.best is not None and self.effort.is_spent
         self.best, self.revisions = None, self.revisions + 1
-        if self.revisions >= window.market.settings.replay.max_passes:
+        if is_final or self.revisions >= window.market.settings.replay.max_passes:
             return True
         plan = answer.candidate.plans[0]
+        window.binding.correct_imports(answer.import_corrections_mva)
         window.binding.relinearize(window.market, plan, answer.state, mismatch, for_accuracy=for_accuracy)
-        unsettled = not mismatch.transmission_is_close or bool(mismatch.transmission_broken)
-        self.formulation.move_to(window, answer.candidate, unsettled=unsettled)
+        self.move_to(answer, unsettled=not mismatch.transmission_is_close or bool(mismatch.transmission_broken))
         return False
 
     def keep(self, answer: Answer) -> None:
-        if self.best is None or answer.candidate.cost < self.best.candidate.cost:
+        if self.best is None or self.could_improve(answer.candidate.cost):
             self.best = answer
-        self.formulation.move_to(self.window, self.best.candidate, unsettled=False)
+            self.window.binding.correct_imports(answer.import_corrections_mva)
+        self.move_to(self.best, unsettled=False)
+
+    def move_to(self, answer: Answer, *, unsettled: bool) -> None:
+        self.window.take_plans(answer.candidate)
+        self.formulation.move_to(self.window, answer.candidate, unsettled=unsettled)
+
+    def rank(self, answer: Answer) -> tuple[bool, bool, float]:
+        """An answer that is solved to the gap is preferred to one that is cheaper by less than that."""
+        cost = answer.candidate.cost - self.is_solved(answer) * (self.allowed_gap + answer.candidate.precision)
+        return bool(answer.mismatch.fault), not answer.is_accurate, cost
 
     def is_settled(self, linear: LinearWindow, solution: ProcurementSolution, *, was_draft: bool) -> bool:
         """Whether the best answer is solved to the gap, or no further pass would narrow that."""
@@ -140,7 +163,7 @@ class Passes:
         self.best = self.with_bound(self.best, linear, solution)
         if self.is_solved(self.best) or self.window.run.expired:
             return True
-        if solution.x is None:
+        if solution.x is None or self.count >= 2 * self.window.market.settings.replay.max_passes:
             return self.tightened(was_draft)
         if self.window.widen(linear.cramped_blocks(solution)):
             return False
@@ -175,8 +198,7 @@ def clear_window(window: Window, formulation: Formulation, scheme: Scheme) -> tu
     orders = scheme.place_orders(window, formulation)
     passes = Passes(window, formulation, scheme, window.new_effort())
     answer = passes.run()
-    for interval, plan in zip(window.intervals, answer.candidate.plans, strict=True):
-        interval.plan = plan
+    window.take_plans(answer.candidate)
     orders_gap = orders.objective - orders.bound if orders else 0.0
     cleared = Cleared(
         forecast=window.binding.forecast,

@@ -14,6 +14,7 @@ from coordination.studies.tso_dso.window import Formulation, OutOfTimeError, Win
 from decomposition.benders import solve_benders
 from decomposition.bilevel.enumeration import Switch, solve_by_enumeration
 from decomposition.errors import SolverError
+from decomposition.problem import Floats
 from decomposition.procurement.problem import ProcurementSolution
 from decomposition.procurement.solve import from_bilevel, is_small, solve_procurements
 from decomposition.progress import Control, Effort
@@ -40,12 +41,15 @@ class Scheme:
     def solve(
         self, window: Window, linear: LinearWindow, control: Control, effort: Effort, *, draft: bool
     ) -> ProcurementSolution:
-        return solve_procurements(linear.problem, window.run.pool, control, effort, window.warm, draft=draft)
+        problem, guesses = linear.problem, _last_purchases(window, linear)
+        return solve_procurements(problem, window.run.pool, control, effort, window.warm, draft=draft, guesses=guesses)
 
     def dso_optimum(self, cleared: Cleared, index: int) -> OwnChoice | None:
         """From the DSO's own LP with all its rows, as a check."""
         plan = cleared.plan.feeders[index]
-        return LinearFeeder(cleared.models[index]).own_choice(plan.tso_mw, plan.bus_vm_pu, last_resort=False)
+        return LinearFeeder(cleared.models[index]).own_choice(
+            plan.tso_mw, plan.bus_vm_pu, last_resort=False, known_mw=plan.dso_mw
+        )
 
 
 class Embedded(Scheme):
@@ -126,6 +130,17 @@ class Central(Scheme):
 
 
 SCHEMES: dict[SchemeName, Scheme] = {own.name: own for own in (Embedded(), Exogenous(), Sequential(), Central())}
+
+
+def _last_purchases(window: Window, linear: LinearWindow) -> list[Floats]:
+    """The TSO's, by block; nothing for an interval without a plan."""
+    if is_small(linear.problem) or window.binding.plan is None:
+        return []
+    return [
+        block.leader_columns(interval.plan.feeders[index]) if interval.plan else 0 * block.procurement.upper
+        for interval, own in zip(window.intervals, linear.transmission.intervals, strict=True)
+        for index, block in enumerate(own.blocks)
+    ]
 
 
 def _largest_switches(linear: LinearWindow, count: int) -> list[Switch]:

@@ -48,7 +48,7 @@ class IntervalGrid:
 class TransmissionModel:
     """Generators, reserves and ramp limits, with each feeder as a load at its import without purchases.
 
-    With the ``last_resort``, the TSO may also shed, curtail, and trip a generator below its ramp limit.
+    With the ``last_resort``, the TSO may also shed and curtail on both levels, and trip a unit below its ramp limit.
     """
 
     market: Market
@@ -63,7 +63,8 @@ class TransmissionModel:
 
     @cached_property
     def blocks(self) -> list[FeederBlock]:
-        return [block for interval in self.intervals for block in interval.blocks]
+        blocks = (block for interval in self.intervals for block in interval.blocks)
+        return [block if self.last_resort else block.without_last_resort() for block in blocks]
 
     @cached_property
     def block_buses(self) -> Ints:

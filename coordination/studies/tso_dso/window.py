@@ -14,6 +14,7 @@ from coordination.study import Run
 from decomposition.bilevel.knowledge import WarmStart
 from decomposition.procurement.problem import ProcurementSolution
 from decomposition.progress import Control, Effort
+from networks.grid import Complexes
 
 
 class OutOfTimeError(Exception):
@@ -73,6 +74,10 @@ class Window:
     def new_effort(self) -> Effort:
         return Effort(self.market.settings.proof_effort * len(self.intervals) * len(self.market.feeders))
 
+    def take_plans(self, candidate: "Candidate") -> None:
+        for interval, plan in zip(self.intervals, candidate.plans, strict=True):
+            interval.plan = plan
+
     def widen(self, blocks: Sequence[int]) -> bool:
         """Give these blocks' voltages more room. True if any got it."""
         feeders = self.feeders if self.market.holds_set_points else []
@@ -119,6 +124,9 @@ class Formulation(Protocol):
 
     def dispatch(self, window: Window, linear: LinearWindow, solution: ProcurementSolution) -> Candidate | None:
         """What the solution leads to; None if the model must be solved again first."""
+
+    def with_imports(self, window: Window, candidate: Candidate, errors_mva: Complexes) -> Candidate | None:
+        """The same choice with the binding feeders' imports corrected; None if that takes another solve."""
 
     def move_to(self, window: Window, candidate: Candidate, *, unsettled: bool) -> None:
         """Linearize there from now on. ``unsettled`` says that the AC power flow differed from it."""
