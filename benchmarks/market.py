@@ -1,14 +1,22 @@
 """The market's speed and memory, as ratios measured side by side. Run it while nothing else runs.
 
-python -m benchmarks.market [scip] [scale] [thousand]
+python -m benchmarks.market [scip] [scale] [thousand] [simbench] [pglib]
+
+pglib needs GRIDCOORD_REFERENCE_DATA for the published costs.
 """
 
+import math
 import time
 from pathlib import Path
 
+import pandas as pd
+
+import coordination
 from benchmarks.measure import Measured, run_case, run_parts, verdict
+from benchmarks.opf import cases
 from benchmarks.scip import solve_with_scip
 from decomposition import Control, read_bilevel, solve_bilevel
+from networks import read_net
 
 GAP = 0.1
 SCIP_RATIO = 100
@@ -62,5 +70,46 @@ def a_thousand_feeders(folder: Path) -> None:
     )
 
 
+def a_simbench_day(folder: Path) -> None:
+    """Each scheme as a user runs it, from the command to the report."""
+    waits = {}
+    for scheme in ("central", "sequential", "exogenous", "embedded"):
+        started = time.perf_counter()
+        run = run_case("tso-dso-simbench", folder / scheme, {"scheme": scheme}, "auto", may_stop=True, strict=False)
+        waits[scheme], table = time.perf_counter() - started, pd.read_csv(folder / scheme / "intervals.csv")
+        failed = [name for name, passed in run.summary["checks"].items() if not passed and "window" not in name]
+        worst, solved = table.loc[table.gap.fillna(math.inf).idxmax()], table.solved.mean()
+        print(
+            f"      {scheme}: {waits[scheme]:.0f} s ({run.seconds:.0f} s to solve), {run.peak_gb:.2f} GB, "
+            f"{table.solved.sum()} of {len(table)} windows solved, widest gap {worst.gap:.2f} beside a flexibility "
+            f"cost of {worst.tso_flexibility_cost + worst.dso_cost:.2f}, total cost {table.total_cost.sum():,.0f}"
+        )
+        verdict(
+            f"{scheme}: AC-feasible", f"{len(table)} intervals, {failed}", "96, []", len(table) == 96 and not failed
+        )
+    ratio = waits["embedded"] / waits["central"]
+    verdict("embedded against central", f"{ratio:.2f} times", "at most 3", ratio <= 3)
+    verdict("embedded: time", f"{waits['embedded']:.0f} s", "600 s", waits["embedded"] <= 600)
+    verdict("embedded: memory", f"{run.peak_gb:.2f} GB", "under 4", run.peak_gb < 4)
+    verdict("embedded: windows solved to the gap", f"{solved:.0%}", "90%", solved >= 0.9)
+
+
+def against_pglib(_: Path) -> None:
+    """With dispatched voltages and a feeder of 0.4 kW, the market is the AC optimal power flow."""
+    worst, count = 0.0, 0
+    for name, path, published in cases(0, 600):
+        feeder = {"bus": int(read_net(path).load.bus.iloc[0]), "scale": 1e-4, "min_vm_pu": 0.5, "max_vm_pu": 1.5}
+        transmission = {"network": path, "voltage_control": "dispatched"}
+        keys = {"format": 1, "study": "tso-dso", "transmission": transmission, "feeders": {"named": {"F": feeder}}}
+        result = coordination.run(coordination.load_case(keys), workers=0)
+        is_sound = result.status == "optimal" and all(result.summary["checks"].values())
+        is_sound = is_sound and not result.metrics["last_resort_cost"]
+        off = 100 * ((result.objective or 0.0) / published - 1) if is_sound else math.inf
+        worst, count = max(worst, abs(off)), count + 1
+        print(f"{name:26} {result.verdict:10} {off:+8.4f}% {result.seconds:6.2f} s", flush=True)
+    verdict(f"cost with nothing shed, {count} cases", f"{worst:.4f}% off at worst", "0.5%", worst <= 0.5)
+
+
 if __name__ == "__main__":
-    run_parts({"scip": against_scip, "scale": scaling, "thousand": a_thousand_feeders})
+    parts = {"scip": against_scip, "scale": scaling, "thousand": a_thousand_feeders}
+    run_parts(parts | {"simbench": a_simbench_day, "pglib": against_pglib})

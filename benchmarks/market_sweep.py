@@ -40,6 +40,7 @@ DRAWS, TIME_LIMIT_SECONDS = 80, 60.0
 # each may use the replay's tolerances.
 BOUND_TOLERANCE = 1e-3
 CENTRAL_TOLERANCE = 1e-3
+LAST_RESORT_TOLERANCE = 5e-3  # of its own cost
 ROUNDING = 1e-7  # a run's own bound and objective come from one model
 NEGLIGIBLE_MW = 1e-4
 # The market's two levels agree on the voltages between them only to a few digits.
@@ -136,14 +137,16 @@ def _cost_orders(draw: Draw, results: dict[str, Result]) -> Iterator[tuple[str, 
     }
     if (central := solved.pop("central", None)) is None:
         return
-    least_cost = central.metrics["total_cost"] - draw.intervals * ABSOLUTE_GAP
+    # The last resort is so expensive that a voltage within a tenth of its tolerance shows in its cost.
+    imprecision = LAST_RESORT_TOLERANCE * central.metrics["last_resort_cost"]
+    least_cost = central.metrics["total_cost"] - draw.intervals * ABSOLUTE_GAP - imprecision
     for scheme, result in solved.items():
         cost, what = result.metrics["total_cost"], f"exceeds the total cost of {scheme}"
         yield "central", "central", f"its total cost less the gap {what}", least_cost, cost, CENTRAL_TOLERANCE
         if central.bound is not None:
-            yield "bound", "central", f"its bound {what}", central.bound, cost, BOUND_TOLERANCE
+            yield "bound", "central", f"its bound {what}", central.bound - imprecision, cost, BOUND_TOLERANCE
     if "embedded" in results and (bound := results["embedded"].bound) is not None:
-        cost = central.metrics["tso_cost"] + central.metrics["dso_cost"]
+        cost = central.metrics["tso_cost"] + central.metrics["dso_cost"] + imprecision
         yield "bound", "embedded", "its bound exceeds the cost of the central dispatch", bound, cost, BOUND_TOLERANCE
 
 

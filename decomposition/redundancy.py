@@ -1,8 +1,11 @@
 """Find the inequalities that can bind."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy import sparse
 
+from decomposition.errors import SolverError
 from decomposition.highs import Solver
 from decomposition.problem import Floats, Ints, LinearProblem
 
@@ -15,19 +18,26 @@ def rows_within_reach(matrix: Floats, limit: Floats, lower: Floats, upper: Float
 
 
 def essential_rows(matrix: Floats, limit: Floats, lower: Floats, upper: Floats) -> Ints | None:
-    """A least set of rows that describes the same part of the box; None if that part is empty."""
+    """A least set of rows that describes the same part of the box; None if that part is empty.
+
+    A row whose LP fails is kept.
+    """
     rows = rows_within_reach(matrix, limit, lower, upper)
     matrix, limit = matrix[rows], limit[rows]
     solver = Solver(inequalities(np.zeros(len(lower)), matrix, limit, lower, upper), presolve="off")
-    if solver.solve() != "optimal":
-        return None
+    with suppress(SolverError):
+        if solver.solve() != "optimal":
+            return None
     kept, places, columns = np.ones(len(rows), dtype=bool), np.arange(len(rows)), np.arange(len(lower))
     for place in np.argsort(limit - _greatest(matrix, lower, upper), kind="stable").tolist():
         if not kept[place]:
             continue
         solver.set_costs(columns, -matrix[place])
         solver.set_row_bounds(places, np.full(len(rows), -np.inf), np.where(kept & (places != place), limit, np.inf))
-        solver.solve_to_optimality("a row's largest value")
+        try:
+            solver.solve_to_optimality("a row's largest value")
+        except SolverError:
+            continue
         kept[place] = -solver.objective > limit[place] + TOLERANCE
         # The same weights on the kept rows often prove that similar rows cannot bind either, with no LP.
         weights = 1.0 * (places == place) if kept[place] else np.maximum(-solver.row_duals, 0.0) * kept

@@ -16,7 +16,7 @@ from decomposition.procurement.lps import Reaction
 from decomposition.procurement.problem import NEGLIGIBLE_AMOUNT, Piece, Procurement
 
 UNBOUNDED = 1e30  # stands for infinity, so that a slope of zero cancels it
-WIDE = 1e20
+WIDE, HIGHEST_SPLIT = 1e20, 1e8
 SLACK = 1e-6
 ROOM = 1e-6  # by which a row must be out of reach before that counts
 ROUNDS_OF_NARROWING = 8
@@ -108,7 +108,11 @@ class ShadowPrices:
         """At the follower's true price if that is well within the range."""
         low, high = box.low[row], box.high[row]
         if high >= WIDE:
-            return list(box.split(row, 4 * max(low, true, self.procurement.follower_cost.max()))) if low < 1e9 else []
+            # One price proves nothing by rising while others may rise without end against it.
+            unbounded = np.flatnonzero(box.high >= WIDE)
+            row = int(unbounded[np.lexsort((box.low[unbounded], box.tight[unbounded]))[0]])
+            price = 8 * max(box.low[row], self.procurement.follower_cost.max(), 1.0) * box.tight[row]
+            return list(box.split(row, price)) if price < HIGHEST_SPLIT else []
         margin, middle = (high - low) / 20, math.sqrt(max(low, high / 16) * high)
         return list(box.split(row, true if low + margin < true < high - margin else middle)) if margin > 1e-10 else []
 

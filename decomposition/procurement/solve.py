@@ -86,16 +86,18 @@ class _PieceSearch:
 
     def run(self, effort: Effort, guesses: Sequence[Floats] = ()) -> ProcurementSolution:
         bounds, pieces = self.bounds, [own.leader_pays for own in self.procurements]
-        if (relaxed := self.lp.relaxed(pieces)) is None:
-            return ProcurementSolution(status="infeasible", objective=math.inf, bound=math.inf)
+        has_followers = any(own.offer_count for own in self.procurements)
+        with suppress(SolverError):
+            if (relaxed := self.lp.relaxed(pieces)) is None:
+                return ProcurementSolution(status="infeasible", objective=math.inf, bound=math.inf)
+            bounds.prove(-math.inf if has_followers else relaxed.objective)
         if not self.adopt(pieces):
             return ProcurementSolution(status="stopped", objective=math.inf, bound=bounds.bound)
-        if has_followers := any(own.offer_count for own in self.procurements):
+        if has_followers:
             if guesses:
                 self.adopt(self.pool.map(piece_after, list(zip(self.procurements, guesses, strict=True))))
             self.repeat(self.find_pieces)
         relaxation = self.relaxation() if has_followers else None
-        bounds.prove(-math.inf if has_followers else relaxed.objective)
         bounds.log()
         if not effort.is_spent:
             self.repeat(partial(self.prove, Effort(0.0)))

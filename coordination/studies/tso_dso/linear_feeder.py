@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from coordination.studies.tso_dso.feeder import MILLI, FeederInterval, FeederPoint
+from decomposition.conic import ConicProblem, solve_conic
+from decomposition.errors import SolverError
 from decomposition.highs import Solver
-from decomposition.problem import Floats, Ints
+from decomposition.problem import Floats, Ints, LinearProblem
 from decomposition.redundancy import inequalities, rows_within_reach
 from networks.grid import Complexes
 from networks.limits import ByLimit, Limit
@@ -87,12 +89,11 @@ class LinearFeeder:
         if (limit >= 0).all():
             return OwnChoice(0 * left, [])
         cost = np.maximum(controls.cost_per_mw, VOLUME_TIE_BREAK)
-        solver = Solver(inequalities(cost, slope, limit, 0 * left, left), presolve="off")
-        if solver.solve() != "optimal":
+        if (found := _solved(inequalities(cost, slope, limit, 0 * left, left))) is None:
             return None
-        duals = solver.row_duals
+        amounts, duals = found
         binding = rows[np.argsort(duals)[: (duals < -1e-9).sum()]].tolist()
-        return OwnChoice(np.clip(solver.x, 0.0, left), list(dict.fromkeys(self.limits[row] for row in binding)))
+        return OwnChoice(np.clip(amounts, 0.0, left), list(dict.fromkeys(self.limits[row] for row in binding)))
 
     def choice_alone(self, bus_vm_pu: float) -> OwnChoice | None:
         """With all offers to itself, and the last resort if they are not enough."""
@@ -106,9 +107,8 @@ class LinearFeeder:
         slope, limit, rows = self._limits_on(controls.max_mw, np.zeros(len(controls)), bus_vm_pu)
         cost = np.append(np.zeros(len(controls)), self._excess_per_unit[rows])
         upper = np.append(controls.max_mw, np.full(len(rows), np.inf))
-        solver = Solver(inequalities(cost, np.hstack([slope, -np.eye(len(rows))]), limit, 0 * cost, upper))
-        solver.solve_to_optimality("a feeder's least violation")
-        return solver.x[: len(controls)]
+        found = _solved(inequalities(cost, np.hstack([slope, -np.eye(len(rows))]), limit, 0 * cost, upper))
+        return self.around.action_mw if found is None else found[0][: len(controls)].clip(0.0, controls.max_mw)
 
     def _inputs(self, point: FeederPoint) -> Floats:
         return np.append(point.action_mw, self.rise(point.bus_vm_pu))
@@ -142,6 +142,16 @@ class LinearFeeder:
         slope, limit = self.slope[:, :-1], self.limit - self.slope @ np.append(taken_mw, self.rise(bus_vm_pu))
         rows = rows_within_reach(slope, limit, 0 * left_mw, left_mw)
         return slope[rows], limit[rows], rows
+
+
+def _solved(problem: LinearProblem) -> tuple[Floats, Floats] | None:
+    """The optimum with its rows' duals, or None if there is none. Clarabel stands in where HiGHS fails."""
+    try:
+        solver = Solver(problem, presolve="off")
+        return (solver.x, solver.row_duals) if solver.solve() == "optimal" else None
+    except SolverError:
+        found = solve_conic(ConicProblem(problem), tolerance=1e-10)
+        return (found.x, np.where(found.row_duals < -1e-6, found.row_duals, 0.0)) if found.status == "optimal" else None
 
 
 @dataclass(frozen=True, eq=False)

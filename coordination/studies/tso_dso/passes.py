@@ -13,6 +13,7 @@ from coordination.studies.tso_dso.mismatch import Mismatch, import_errors_mva
 from coordination.studies.tso_dso.schemes import Scheme
 from coordination.studies.tso_dso.system_state import SystemState
 from coordination.studies.tso_dso.window import Candidate, Formulation, OutOfTimeError, Window
+from decomposition.errors import SolverError
 from decomposition.procurement.problem import ProcurementSolution
 from decomposition.progress import Effort
 from networks.grid import Complexes
@@ -83,7 +84,9 @@ class Passes:
     def solve(self, linear: LinearWindow, *, draft: bool) -> ProcurementSolution:
         self.count += 1
         control = self.window.control(f"pass {self.count}")
-        solution = self.scheme.solve(self.window, linear, control, self.effort, draft=draft)
+        solution = ProcurementSolution(status="stopped", objective=math.inf, bound=-math.inf)
+        with suppress(SolverError):  # the AC optimal power flow then finds a dispatch without it
+            solution = self.scheme.solve(self.window, linear, control, self.effort, draft=draft)
         if solution.x is None and self.window.run.expired:
             raise OutOfTimeError
         return solution

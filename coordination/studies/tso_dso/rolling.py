@@ -4,6 +4,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from coordination.rolling import rolling_windows
 from coordination.studies.tso_dso.ac import Ac
 from coordination.studies.tso_dso.cleared import Cleared, Clearing, SolvedWindow
@@ -47,7 +49,7 @@ def clear_market(
             return replace(clearing, ending=str(error), ended_as="infeasible")
         except OutOfTimeError:
             return replace(clearing, ending=f"The time limit came before {label} was cleared.", ended_as="stopped")
-        except (SolverError, DivergedError) as error:
+        except (SolverError, DivergedError, np.linalg.LinAlgError) as error:
             return replace(clearing, ending=f"A solver failed in the window from {label}. {error}", ended_as="stopped")
         clearing.first_window = clearing.first_window if clearing.cleared else solved
         clearing.cleared.append(cleared)
