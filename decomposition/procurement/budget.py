@@ -7,10 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from decomposition.problem import Bools, Floats
+from decomposition.problem import Bools, Floats, Ints
 from decomposition.procurement.lps import FollowerLp
+from decomposition.procurement.problem import Procurement
 
 CHEAP_SHARE = 0.02  # of the gap: an offer that costs the leader less than this in all is taken to be bought
+MOST_CLUSTERS, ALIKE, SLIGHT_HARM = 12, 0.6, 0.01
+LEAST_HARM_SHARE = 0.02  # of a cluster's worst; else one column that alone harms a row would count for all
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,28 +34,60 @@ class Budget:
     gap: float
 
 
-def budget_within(follower: FollowerLp, rows: Bools, reach: Reach) -> Budget | None:
-    """For responses in which only these rows have a shadow price. None if the follower could not undo the harm.
+class Undoing:
+    """The follower's ways to undo the leader's purchases. Columns that harm alike, as on one line, are a cluster."""
 
-    The follower's cost is convex in its limits, so it lies below the plane through its values at the corners of a
-    box: the range of the last column, by the harm to any one row.
-    """
-    own = follower.procurement
-    harm, amount = np.maximum(own.slope[:, :-1], 0.0) * rows[:, None], own.upper[:-1]
-    cost = reach.extra_cost[:-1]
-    is_cheap = cost * amount <= CHEAP_SHARE * reach.gap * amount / max(amount.sum(), 1e-9)
-    worst = harm.max(axis=0, initial=0.0) * ~is_cheap
-    most_harm = _knapsack(worst, cost, amount, reach.gap)
-    limit = np.where(rows, own.limit - harm @ (amount * is_cheap), np.inf)
-    ends = sorted({float(own.lower[-1]), float(own.upper[-1])})
-    corners = [follower.alone(limit - own.slope[:, -1] * end - extra) for extra in (0.0, most_harm) for end in ends]
-    if len(found := [corner for corner in corners if corner is not None]) < len(corners):
-        return None
-    unharmed, harmed = np.split(np.array([corner.cost for corner in found]), 2)
-    per_state = (unharmed[-1] - unharmed[0]) / (ends[-1] - ends[0] or 1.0)
-    per_harm = (harmed - unharmed).max() / (most_harm or 1.0)
-    priced = np.any([corner.shadow_prices > 0 for corner in found], axis=0)
-    return Budget(unharmed[0] - per_state * ends[0], np.append(per_harm * worst, per_state), priced, reach.gap)
+    def __init__(self, procurement: Procurement) -> None:
+        self.own, self.follower = procurement, FollowerLp(procurement)
+        self.harm = np.maximum(procurement.slope[:, :-1], 0.0)
+        self.cluster = _clusters(self.harm)
+
+    def budget(self, rows: Bools, reach: Reach) -> Budget | None:
+        """For responses in which only these rows have a shadow price. None if the follower could not undo the harm.
+
+        One feasible response is a base for the last column's value, plus for each cluster a share of the purchase
+        that undoes all its harm. They draw on the offers and on the rows' slack in turn, so any shares go together.
+        """
+        own, count, amount, cost = self.own, self.own.offer_count, self.own.upper[:-1], reach.extra_cost[:-1]
+        harm, is_cheap = self.harm * rows[:, None], cost <= CHEAP_SHARE * reach.gap / max(amount.sum(), 1e-9)
+        ends = sorted({float(own.lower[-1]), float(own.upper[-1])})
+        limits = [
+            np.where(rows, own.limit - harm @ (amount * is_cheap) - own.slope[:, -1] * end, np.inf) for end in ends
+        ]
+        bases = [base for limit in limits if (base := self.follower.within(own.upper, limit)) is not None]
+        if len(bases) < len(ends):
+            return None
+        left = own.upper[:count] - np.max([base.amounts for base in bases], axis=0)
+        slack = np.min(
+            [limit - own.slope[:, :count] @ base.amounts for limit, base in zip(limits, bases, strict=True)], axis=0
+        )
+        slope = np.zeros(len(amount))
+        for members in (~is_cheap & (self.cluster == label) for label in np.unique(self.cluster[~is_cheap])):
+            if not (most := harm @ (amount * members)).any():
+                continue
+            most = np.maximum(most, LEAST_HARM_SHARE * most.max())
+            share_per_unit = (harm / most[:, None]).max(axis=0) * members
+            share = min(_knapsack(share_per_unit, cost, amount, reach.gap), 1.0)
+            if (undone := self.follower.within(left.clip(min=0.0), slack.clip(min=0.0) - share * most)) is None:
+                return None
+            left, slack = (
+                left - undone.amounts,
+                slack - (own.slope[:, :count] @ undone.amounts + share * most).clip(min=0.0),
+            )
+            slope += undone.cost / max(share, 1e-12) * share_per_unit
+        per_state = (bases[-1].cost - bases[0].cost) / (ends[-1] - ends[0] or 1.0)
+        priced = np.any([base.shadow_prices > 0 for base in bases], axis=0)
+        return Budget(bases[0].cost - per_state * ends[0], np.append(slope, per_state), priced, reach.gap)
+
+
+def _clusters(harm: Floats) -> Ints:
+    size = np.linalg.norm(harm, axis=0)
+    direction, label = harm / np.maximum(size, 1e-300), np.zeros(len(size), dtype=np.int64)
+    for number in range(1, MOST_CLUSTERS):
+        if (remaining := size * (label == 0)).max(initial=0.0) > SLIGHT_HARM * size.max(initial=0.0):
+            is_alike = direction[:, remaining.argmax()] @ direction > ALIKE
+            label[(remaining > SLIGHT_HARM * size.max()) & is_alike] = number
+    return label
 
 
 def _knapsack(value: Floats, cost: Floats, amount: Floats, capacity: float) -> float:

@@ -125,13 +125,10 @@ class FollowerLp:
         own = self.procurement
         if not own.offer_count:
             return Reaction(np.zeros(0), 0.0, np.zeros(len(own.limit)))
-        return self._solve(np.maximum(own.upper - leader, 0.0), own.limit - own.slope @ leader)
+        return self.within(np.maximum(own.upper - leader, 0.0), own.limit - own.slope @ leader)
 
-    def alone(self, limit: Floats) -> Reaction | None:
-        """With all offers to itself, and these limits."""
-        return self._solve(self.procurement.upper, limit)
-
-    def _solve(self, left: Floats, limit: Floats) -> Reaction | None:
+    def within(self, left: Floats, limit: Floats) -> Reaction | None:
+        """With so much of each offer, and these limits."""
         solver, count = self._solver, len(self._columns)
         if (limit >= 0).all():
             return Reaction(np.zeros(count), 0.0, np.zeros(len(limit)))

@@ -11,7 +11,7 @@ import numpy as np
 from decomposition.deadlines import is_past
 from decomposition.errors import SolverError
 from decomposition.problem import Floats
-from decomposition.procurement.budget import Budget, Reach, budget_within
+from decomposition.procurement.budget import Budget, Reach, Undoing
 from decomposition.procurement.lps import FollowerLp, LeaderLp
 from decomposition.procurement.problem import NEGLIGIBLE_AMOUNT, Piece, Procurement, Purchase
 from decomposition.procurement.shadow_prices import SLACK, PriceBox, ShadowPrices
@@ -20,6 +20,7 @@ PENALTIES = (0.1, 0.3, 1.0, 3.0, 10.0)  # on the follower's duality gap, in the 
 NODES_PER_TRIAL = 4
 MULTIPLIERS_TRIED, FIRST_MULTIPLIER = 5, 0.25
 WORTH_ANOTHER = 0.2  # of the node's gap: what one more multiplier must promise
+FEWER = 0.8  # of the rows that can bind: so few are worth another solve
 RENEWED_AT = 0.7  # of the gap for which a budget was made
 
 
@@ -141,6 +142,7 @@ class _Relaxed:
 
     bound: float
     purchase: Purchase
+    reduced_cost: Floats
     extra_cost: Floats
     multiplier: float
     overspent: float
@@ -152,12 +154,12 @@ class _Tree:
     def __init__(self, trials: _Trials, task: SearchTask) -> None:
         self.trials, self.task, self.own = trials, task, task.procurement
         # LPs of its own, so that trying a piece does not spoil their bases.
-        self.lp, self.undoing = LeaderLp.alone(self.own, task.exchange_cost), FollowerLp(self.own)
+        self.lp, self.undoing = LeaderLp.alone(self.own, task.exchange_cost), Undoing(self.own)
         self.prices, self.assumed_floor = ShadowPrices(self.own), math.inf
 
     @property
     def work(self) -> float:
-        return self.lp.work + self.undoing.work + self.trials.lp.work + self.trials.follower.work
+        return self.lp.work + self.undoing.follower.work + self.trials.lp.work + self.trials.follower.work
 
     @property
     def cutoff(self) -> float:
@@ -167,7 +169,8 @@ class _Tree:
         """The node's bound, and its parts if it needs a closer look."""
         if (box := self.prices.narrowed(node.box)) is None:
             return math.inf, []
-        node, relaxed = self.with_budget(replace(node, box=box))
+        node, relaxed = self.tightened(replace(node, box=box))
+        box = node.box
         if relaxed is None or relaxed.bound >= self.cutoff:
             return math.inf if relaxed is None else relaxed.bound, []
         if (reaction := self.trials.follower.react(relaxed.purchase.leader)) is None:
@@ -185,22 +188,24 @@ class _Tree:
             return relaxed.bound, [replace(node, box=part) for part in boxes]
         return relaxed.bound, [replace(node, box=part) for part in self.prices.split_widest(box, node.budget)]
 
-    def with_budget(self, node: _Node) -> tuple[_Node, _Relaxed | None]:
-        """A better bound shortens the leader's reach, which lowers the budget, for as long as that goes quickly."""
-        piece, rows = self.prices.relaxation(node.box), node.box.high > 0
+    def tightened(self, node: _Node) -> tuple[_Node, _Relaxed | None]:
+        """A better bound shortens the leader's reach, which lowers the budget and leaves fewer rows that can bind.
+
+        That goes on for as long as the gap shrinks quickly.
+        """
         while True:
-            old, reach = node.budget, node.reach
+            old, reach, rows, piece = node.budget, node.reach, node.box.high > 0, self.prices.relaxation(node.box)
             is_stale = old is None or (old.rows & ~rows).any() or (reach and reach.gap < RENEWED_AT * old.gap)
             if reach is not None and is_stale and piece.free.any():
-                node = replace(node, budget=budget_within(self.undoing, rows, reach) or old)
-                self.assumed_floor = min(self.assumed_floor, self.cutoff)
+                node = replace(node, budget=self.undoing.budget(rows, reach) or old)
             relaxed = self.best_multiplier(piece, node.budget, node.multiplier)
             if relaxed is None or not relaxed.bound < self.cutoff < math.inf:
                 return node, relaxed
-            new = Reach(relaxed.extra_cost, self.cutoff - relaxed.bound)
-            node = replace(node, reach=new, multiplier=relaxed.multiplier)
-            if reach is not None and new.gap >= RENEWED_AT * reach.gap:
-                return node, relaxed
+            new, self.assumed_floor = Reach(relaxed.extra_cost, self.cutoff - relaxed.bound), self.cutoff
+            box = self.prices.within_reach(node.box, piece, relaxed.purchase.total, relaxed.reduced_cost, new.gap)
+            if reach is not None and new.gap >= RENEWED_AT * reach.gap and (box.high > 0).sum() >= FEWER * rows.sum():
+                return replace(node, box=box, reach=new, multiplier=relaxed.multiplier), relaxed
+            node = replace(node, box=box, reach=new, multiplier=relaxed.multiplier)
 
     def best_multiplier(self, piece: Piece, budget: Budget | None, first: float) -> _Relaxed | None:
         """The bound is concave in it, so tangents from both sides close in on the best."""
@@ -241,10 +246,15 @@ class _Tree:
         reduced = cost + self.task.exchange_cost - point.prices @ own.slope
         extra_cost = paid - cost + reduced.clip(min=0.0) * ~piece.forced
         if budget is None:
-            return _Relaxed(point.objective, purchase, extra_cost, 0.0, 0.0)
+            return _Relaxed(point.objective, purchase, reduced, extra_cost, 0.0, 0.0)
         overspent = own.follower_cost @ purchase.follower[:count] - budget.base - budget.slope @ purchase.leader
         return _Relaxed(
-            point.objective - multiplier * budget.base, purchase, extra_cost, multiplier, float(overspent) - SLACK
+            point.objective - multiplier * budget.base,
+            purchase,
+            reduced,
+            extra_cost,
+            multiplier,
+            float(overspent) - SLACK,
         )
 
     def split_sides(self, box: PriceBox, total: Floats) -> list[PriceBox]:

@@ -48,6 +48,9 @@ class ShadowPrices:
         # The follower could always take everything, whatever the leader has bought.
         all_taken = np.where(np.arange(len(own.upper)) < own.offer_count, own.upper, own.lower)
         self._room_with_all = own.limit - _most(own.slope, all_taken, own.upper)
+        self._rates = np.array([0.3, 1.0, 3.0, 10.0, 100.0]) / max(
+            own.follower_cost.mean() if own.offer_count else 1.0, 1e-9
+        )
         self._compatible = self._rows_that_bind_together()
 
     def everywhere(self) -> PriceBox:
@@ -76,6 +79,18 @@ class ShadowPrices:
             if (box.low > box.high).any() or (box.high >= 0.7 * before).all():
                 break
         return None if (box.low > box.high).any() else box
+
+    def within_reach(self, box: PriceBox, piece: Piece, total: Floats, reduced_cost: Floats, gap: float) -> PriceBox:
+        """Less the prices of rows that cannot bind unless the totals leave this optimum by more than the gap's worth."""
+        own, rows = self.procurement, np.flatnonzero((box.high > 0) & ~box.tight)
+        lower, upper, _ = own.bounds_in(piece)
+        slope, cost = own.slope[rows], np.abs(reduced_cost)
+        moves = np.where(slope > 0, upper - total, total - lower)
+        # Any rate at which cost is traded for the row's rise gives a bound.
+        rise = [rate * gap + (moves * (np.abs(slope) - rate * cost).clip(min=0.0)).sum(axis=1) for rate in self._rates]
+        high = box.high.copy()
+        high[rows[slope @ total + np.min(rise, axis=0) < own.limit[rows] - ROOM]] = 0.0
+        return replace(box, high=high)
 
     def split(self, box: PriceBox, total: Floats, taken: Floats, reaction: Reaction) -> list[PriceBox]:
         """On the row whose range of prices most lets the follower be said to take what it would not."""

@@ -1,10 +1,9 @@
 """Solve procurements under a master: by branch and price where all are small, and else piece by piece."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from decomposition.bilevel.branch_and_price import solve_blocks
 from decomposition.bilevel.knowledge import WarmStart
 from decomposition.errors import SolverError
 from decomposition.pool import Pool
-from decomposition.problem import Bools, Floats, Solution
+from decomposition.problem import Floats, Ints, Solution
 from decomposition.procurement.lps import LeaderLp, Point, piece_after
 from decomposition.procurement.problem import Piece, ProcurementProblem, ProcurementSolution
 from decomposition.procurement.search import SearchAnswer, SearchTask, find_piece, prove_floor
@@ -22,6 +21,7 @@ from decomposition.progress import Bounds, Control, Effort
 MOST_OFFERS_FOR_CLAUSES = 30  # the time of the search over clauses grows exponentially with them
 MOST_ROUNDS = 6
 MOST_SINGLE_TRIALS = 8
+LEFT_ALONE_SHARE = 0.8  # of the gap: what the blocks with the narrowest gaps may keep without a search
 MOST_STATES_NARROWED = 40  # each takes two solves of the whole LP
 ROOM = 1e-4  # ranges come from LPs, so they are widened by more than those may err
 
@@ -70,7 +70,7 @@ class _PieceSearch:
     """With each block held to one piece the problem is an LP. Its prices give better pieces, and a Lagrangian bound.
 
     ``narrowed`` has the procurements with their states confined to what a better solution could have. ``gaps`` says
-    by block how far its floor was below its cost, in the last round.
+    by block how far its floor was below its cost, at the last prices.
     """
 
     problem: ProcurementProblem
@@ -100,10 +100,10 @@ class _PieceSearch:
         relaxation = self.relaxation() if has_followers else None
         bounds.log()
         if not effort.is_spent:
-            self.repeat(partial(self.prove, Effort(0.0)))
+            self.repeat(self.prove_roots)
             if relaxation is not None and not bounds.closed and not bounds.control.expired:
                 self.narrow_states(relaxation)
-            self.repeat(partial(self.prove, effort))
+            self.repeat(lambda: self.prove_roots() or (not bounds.closed and self.prove_open(effort)))
         parts = zip(self.procurements, self.best.pieces, self.best.totals, strict=True)
         return ProcurementSolution(
             status="optimal" if bounds.closed else "stopped",
@@ -122,7 +122,7 @@ class _PieceSearch:
     def find_pieces(self) -> bool:
         tasks = self.tasks()
         costs, freed = self.costs(tasks), [replace(task, state=None) for task in tasks]
-        return any(self.adopt_better(self.pool.map(find_piece, own), costs) for own in (tasks, freed))
+        return any(self.adopt_better(dict(enumerate(self.pool.map(find_piece, own))), costs) for own in (tasks, freed))
 
     def relaxation(self) -> LeaderLp | None:
         """The LP in which the followers take whatever they might be willing to. It proves a first bound."""
@@ -135,7 +135,7 @@ class _PieceSearch:
 
     def narrow_states(self, relaxation: LeaderLp) -> None:
         """Priced, a state strays over its whole range. The master's rows would hold it far closer."""
-        open_blocks = np.flatnonzero(self.is_open)[:MOST_STATES_NARROWED]
+        open_blocks = self.open_blocks[:MOST_STATES_NARROWED]
         columns = np.cumsum([len(own.upper) for own in self.procurements])[open_blocks] - 1
         with suppress(SolverError):
             for index, (low, high) in zip(
@@ -147,28 +147,31 @@ class _PieceSearch:
                 )
 
     @property
-    def negligible_gap(self) -> float:
-        return (self.bounds.objective - self.bounds.cutoff) / (20 * len(self.gaps))
+    def open_blocks(self) -> Ints:
+        """Those whose gaps are too wide to be left as they are."""
+        order = np.argsort(self.gaps, kind="stable")
+        return np.sort(order[np.cumsum(self.gaps[order]) > LEFT_ALONE_SHARE * self.allowed_gap])
 
     @property
-    def is_open(self) -> Bools:
-        return self.gaps > 2 * self.negligible_gap
+    def allowed_gap(self) -> float:
+        return self.bounds.objective - self.bounds.cutoff
 
-    def prove(self, effort: Effort) -> bool:
-        """One round at the best solution's prices. The blocks that are still open share the gap and the effort."""
-        bounds, tasks = self.bounds, self.tasks()
-        gap, costs = bounds.objective - bounds.cutoff, self.costs(tasks)
-        negligible, is_open = self.negligible_gap, self.is_open
-        sharing = max(int(is_open.sum()), 1)
-        work, deadline = max(effort.left, 0.0) / sharing, bounds.control.deadline
-        tolerance = 0.9 * gap / sharing if not effort.is_spent else negligible
-        tasks = [
-            replace(task, tolerance=tolerance if own else negligible, work=work, deadline=deadline)
-            for task, own in zip(tasks, is_open, strict=True)
-        ]
-        answers = self.pool.map(prove_floor, tasks)
-        effort.spend(sum(answer.work for answer in answers))
-        self.gaps = np.maximum(costs - [answer.floor for answer in answers], 0.0)
+    def prove_roots(self) -> bool:
+        return self.prove(np.arange(len(self.gaps)), self.allowed_gap / 20, Effort(0.0))
+
+    def prove_open(self, effort: Effort) -> bool:
+        """They share the effort, and what the others leave of the gap."""
+        blocks = self.open_blocks
+        return self.prove(blocks, 0.98 * self.allowed_gap - float(np.delete(self.gaps, blocks).sum()), effort)
+
+    def prove(self, blocks: Ints, gap: float, effort: Effort) -> bool:
+        """One round at the best solution's prices. True if it found a better one."""
+        bounds, tasks, sharing = self.bounds, self.tasks(), max(len(blocks), 1)
+        costs, work, deadline = self.costs(tasks), max(effort.left, 0.0) / sharing, bounds.control.deadline
+        chosen = [replace(tasks[index], tolerance=gap / sharing, work=work, deadline=deadline) for index in blocks]
+        answers = dict(zip(blocks.tolist(), self.pool.map(prove_floor, chosen), strict=True))
+        effort.spend(sum(answer.work for answer in answers.values()))
+        self.gaps[blocks] = np.maximum(costs[blocks] - [answer.floor for answer in answers.values()], 0.0)
         bounds.prove(bounds.objective - float(self.gaps.sum()))
         improved = self.adopt_better(answers, costs)
         bounds.log()
@@ -195,10 +198,10 @@ class _PieceSearch:
             ]
         )
 
-    def adopt_better(self, answers: list[SearchAnswer], costs: Floats) -> bool:
+    def adopt_better(self, answers: Mapping[int, SearchAnswer], costs: Floats) -> bool:
         """All the better pieces at once, or else one at a time: together they may move the prices too far."""
-        gains = costs - [answer.cost for answer in answers]
-        better = [index for index in np.argsort(-gains).tolist() if gains[index] > 1e-6]
+        gains = {index: costs[index] - answer.cost for index, answer in answers.items()}
+        better = sorted((index for index, gain in gains.items() if gain > 1e-6), key=lambda index: -gains[index])
 
         def adopt(chosen: set[int]) -> bool:
             return self.adopt([answers[k].piece if k in chosen else old for k, old in enumerate(self.best.pieces)])

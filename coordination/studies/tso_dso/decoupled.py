@@ -18,7 +18,7 @@ from networks.grid import Complexes
 from networks.linearization import Voltages, ac_flows_mva, decoupled
 from networks.opf.model import OpfModel
 
-MOST_UNSETTLED_PASSES = 4
+MOST_UNSETTLED_PASSES = 2
 
 
 class NeedsAcError(Exception):
