@@ -26,6 +26,7 @@ _STATUS: dict[Any, Status] = {
 }
 _ERROR = highspy.HighsStatus.kError
 SLOW_ENTRIES = 50_000  # a smaller LP ends about as soon as it could be interrupted
+ROWS_PER_UNIT_OF_WORK = 1500  # for one pivot
 PRIMAL_SIMPLEX, _DEFAULT_SCALING = 4, 2
 # Scaling and exact edge weights cost more than they save when only a few pivots follow.
 FEW_PIVOTS: dict[str, Any] = {"simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1, "presolve": "off"}
@@ -105,6 +106,11 @@ class Solver:
     @property
     def objective(self) -> float:
         return self.highs.getObjectiveValue()
+
+    @property
+    def pivot_work(self) -> float:
+        """Of the last solve, in the units of ``work_of``. In a large LP it is most of the work."""
+        return max(self.highs.getInfo().simplex_iteration_count, 0) * self.highs.getNumRow() / ROWS_PER_UNIT_OF_WORK
 
     @property
     def x(self) -> Floats:

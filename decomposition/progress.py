@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from decomposition.deadlines import is_past
@@ -64,6 +65,15 @@ class Effort:
 
     def spend(self, work: float) -> None:
         self.left -= work
+
+    @contextmanager
+    def share(self, share: float) -> Iterator["Effort"]:
+        """So much of what is left. What is spent of it is spent of the whole."""
+        part = Effort(allowed := share * self.left)
+        try:
+            yield part
+        finally:
+            self.spend(allowed - part.left if allowed < math.inf else 0.0)
 
 
 def work_of(problem: LinearProblem) -> float:

@@ -19,12 +19,13 @@ from decomposition.errors import SolverError
 from decomposition.highs import solve_linear
 from decomposition.pool import LocalPool, Pool
 from decomposition.problem import Floats, Ints, Solution
-from decomposition.progress import UNBOUNDED, Bounds, Control, Effort, work_of
+from decomposition.progress import UNBOUNDED, Bounds, Control, Effort
 
 NODES_PER_DIVE = 25
 FEWEST_CONFLICTS_TO_TIGHTEN = 4  # fewer are settled sooner by branching
 MANY_CONFLICTS = 30  # with as many, the proof takes far longer than the first solution
 TIGHTEN_AGAIN_AT = 0.6  # of the gap at the last tightening
+WORK_OF_A_BLOCKS_RANGES = 20.0
 SHARES_PER_TASK = 4  # one pricing task may take so many times its block's share of the effort that is left
 
 
@@ -180,8 +181,8 @@ class _BranchAndPrice:
             node.bound = math.inf if np.isposinf(node.floors).any() else node.bound
             return
         while not self.halted:
-            self.effort.spend(work_of(self.problem.master))
             status = master.solve()
+            self.effort.spend(master.last_work)
             if status == "unbounded" and master.raise_price_limit():
                 continue
             if status != "optimal":
@@ -264,6 +265,7 @@ class _BranchAndPrice:
         self.settled_bound = min(self.settled_bound, target)
         gap, prices = target - node.duals.bound, node.duals.prices[self.rows]
         tasks = self.tasks(node, np.arange(len(self.blocks)), prices, node.duals.mix_costs + gap)
+        self.effort.spend(WORK_OF_A_BLOCKS_RANGES * len(tasks))
         if len(found := [ranges for ranges in self.pool.map(range_of_block, tasks) if ranges]) < len(tasks):
             return None
         frontiers, least, most = zip(*found, strict=True)
@@ -281,7 +283,15 @@ class _BranchAndPrice:
         wanted = np.flatnonzero(np.isin(node.owner, list(node.conflicts)))
         ranges = (narrow.least, narrow.most)
         ranges = narrowed_by_master(
-            self.problem.master, node.duals.prices, gap, self.rows, ranges, wanted, self.pool, self.bounds.control
+            self.problem.master,
+            node.duals.prices,
+            gap,
+            self.rows,
+            ranges,
+            wanted,
+            self.pool,
+            self.bounds.control,
+            self.effort,
         )
         narrow.least[wanted], narrow.most[wanted] = ranges
         regions = {}

@@ -7,6 +7,7 @@ from decomposition.bilevel.problem import BlockProblem
 from decomposition.bilevel.search import Region, Response
 from decomposition.highs import Solver
 from decomposition.problem import Floats, Status
+from decomposition.progress import work_of
 
 FIRST_PRICE_LIMIT = 1e3
 LAST_PRICE_LIMIT = 1e9
@@ -63,6 +64,10 @@ class Master:
     @property
     def objective(self) -> float:
         return self._solver.objective
+
+    @property
+    def last_work(self) -> float:
+        return work_of(self._problem.master) + self._solver.pivot_work
 
     @property
     def own_x(self) -> Floats:

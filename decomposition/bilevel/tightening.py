@@ -17,7 +17,7 @@ from decomposition.errors import SolverError
 from decomposition.highs import Solver
 from decomposition.pool import Pool
 from decomposition.problem import Floats, Ints, LinearProblem
-from decomposition.progress import Control
+from decomposition.progress import Control, Effort, work_of
 from decomposition.sealed import Sealed
 
 NEGLIGIBLE_PRICE = 1e-6
@@ -34,6 +34,7 @@ def narrowed_by_master(
     wanted: Ints,
     pool: Pool,
     control: Control,
+    effort: Effort,
 ) -> tuple[Floats, Floats]:
     """The least and most of the ``wanted`` exchanges, if each exchange k adds to ``rows[k]`` within its range."""
     lower, upper = _near_limits(master.lower, master.upper, master.cost - master.matrix.T @ prices, gap)
@@ -55,7 +56,9 @@ def narrowed_by_master(
     )
     parts = np.array_split(master.column_count + wanted, math.ceil(len(wanted) / EXCHANGES_PER_TASK))
     sealed, control = Sealed(problem), control.finer(1)
-    least, most = np.hstack(pool.map(_column_ranges, [(sealed, part, control) for part in parts]))
+    found, work = zip(*pool.map(_narrowed_columns, [(sealed, part, control) for part in parts]), strict=True)
+    effort.spend(sum(work))
+    least, most = np.hstack(found)
     return least - SAFETY, most + SAFETY
 
 
@@ -68,11 +71,12 @@ def _near_limits(lower: Floats, upper: Floats, price: Floats, gap: float) -> tup
     )
 
 
-def _column_ranges(task: tuple[Sealed[LinearProblem], Ints, Control]) -> Floats:
+def _narrowed_columns(task: tuple[Sealed[LinearProblem], Ints, Control]) -> tuple[Floats, float]:
+    """Their least and their most, and the work that it took."""
     problem, columns, control = task[0].value, *task[1:]
     solver = Solver(problem, simplex_strategy=0)
     ranges = np.array([problem.lower[columns], problem.upper[columns]])
-    reached = np.zeros(ranges.shape, dtype=bool)
+    reached, work = np.zeros(ranges.shape, dtype=bool), 0.0
     for end, sign in enumerate((1.0, -1.0)):
         for place in range(len(columns)):
             if reached[end, place] or control.expired:
@@ -84,4 +88,5 @@ def _column_ranges(task: tuple[Sealed[LinearProblem], Ints, Control]) -> Floats:
                     ranges[end, place] = values[place]
                     # A column seen at the end of its range cannot be narrowed there, and needs no LP.
                     reached |= np.abs(values - ranges) <= SAFETY
-    return ranges
+            work += work_of(problem) + solver.pivot_work
+    return ranges, work

@@ -79,6 +79,34 @@ def prove_floor(task: SearchTask) -> SearchAnswer:
     return SearchAnswer(trials.best, trials.cost, floor, tree.work)
 
 
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """No response in question costs the leader less than ``cost @ total + constant``, or lies outside the piece."""
+
+    piece: Piece
+    cost: Floats
+    constant: float
+
+
+def relax(task: SearchTask) -> Relaxation:
+    """The root of the search, for the responses that cost at most the tolerance more than the best piece."""
+    own, trials = task.procurement, _Trials(task.procurement, task)
+    tree = _Tree(trials, replace(task, tolerance=-task.tolerance))
+    node = _Node(tree.prices.narrowed(box := tree.prices.everywhere()) or box)
+    with suppress(SolverError):
+        node = tree.tightened(node)[0]
+    piece = tree.prices.relaxation(node.box)
+    constant = -node.multiplier * node.budget.base if node.budget else 0.0
+    return Relaxation(piece, np.minimum(*_priced_costs(own, piece, node.budget, node.multiplier)), constant)
+
+
+def _priced_costs(own: Procurement, piece: Piece, budget: Budget | None, multiplier: float) -> tuple[Floats, Floats]:
+    """With the budget in the objective: of what the leader buys, and of what the follower does."""
+    follower_cost = np.pad(own.follower_cost, (0, len(own.upper) - own.offer_count))
+    paid = own.leader_cost - (multiplier * budget.slope if budget else 0.0)
+    return paid, np.where(piece.free, multiplier * follower_cost, np.inf)
+
+
 class _Trials:
     """The best of the pieces tried."""
 
@@ -237,8 +265,7 @@ class _Tree:
 
     def relaxed(self, piece: Piece, budget: Budget | None, multiplier: float) -> _Relaxed | None:
         own, count = self.own, self.own.offer_count
-        paid = own.leader_cost - (multiplier * budget.slope if budget else 0.0)
-        free = np.where(piece.free, multiplier * np.pad(own.follower_cost, (0, len(paid) - count)), np.inf)
+        paid, free = _priced_costs(own, piece, budget, multiplier)
         if (point := self.lp.relaxed([piece], cost := np.minimum(paid, free))) is None:
             return None
         total, by_follower = point.totals[0], free <= paid

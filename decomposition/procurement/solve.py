@@ -14,15 +14,17 @@ from decomposition.pool import Pool
 from decomposition.problem import Floats, Ints, Solution
 from decomposition.procurement.lps import LeaderLp, Point, piece_after
 from decomposition.procurement.problem import Piece, ProcurementProblem, ProcurementSolution
-from decomposition.procurement.search import SearchAnswer, SearchTask, find_piece, prove_floor
+from decomposition.procurement.search import SearchAnswer, SearchTask, find_piece, prove_floor, relax
 from decomposition.procurement.shadow_prices import widest_piece
 from decomposition.progress import Bounds, Control, Effort
 
 MOST_OFFERS_FOR_CLAUSES = 30  # the time of the search over clauses grows exponentially with them
+DRAFT_SHARE = 0.15  # of the effort
 MOST_ROUNDS = 6
 MOST_SINGLE_TRIALS = 8
 LEFT_ALONE_SHARE = 0.8  # of the gap: what the blocks with the narrowest gaps may keep without a search
 MOST_STATES_NARROWED = 40  # each takes two solves of the whole LP
+NARROWED_AGAIN_AT = 0.7  # of the gap
 ROOM = 1e-4  # ranges come from LPs, so they are widened by more than those may err
 
 
@@ -48,8 +50,8 @@ def solve_procurements(
     """
     bound = -math.inf
     if is_small(problem):
-        with suppress(SolverError):
-            found = solve_blocks(problem.as_bilevel, pool, control, warm, draft=draft, effort=effort)
+        with suppress(SolverError), effort.share(DRAFT_SHARE if draft else 1.0) as allowed:
+            found = solve_blocks(problem.as_bilevel, pool, control, warm, draft=draft, effort=allowed)
             if found.x is not None or found.status != "stopped" or control.expired:
                 return from_bilevel(problem, found)
             bound = found.bound
@@ -70,7 +72,7 @@ class _PieceSearch:
     """With each block held to one piece the problem is an LP. Its prices give better pieces, and a Lagrangian bound.
 
     ``narrowed`` has the procurements with their states confined to what a better solution could have. ``gaps`` says
-    by block how far its floor was below its cost, at the last prices.
+    by block how far its floor was below its cost, at the best solution's prices.
     """
 
     problem: ProcurementProblem
@@ -97,12 +99,13 @@ class _PieceSearch:
             if guesses:
                 self.adopt(self.pool.map(piece_after, list(zip(self.procurements, guesses, strict=True))))
             self.repeat(self.find_pieces)
-        relaxation = self.relaxation() if has_followers else None
+            with suppress(SolverError):
+                widest = self.lp.relaxed(self.pool.map(widest_piece, self.procurements))
+                bounds.prove(-math.inf if widest is None else widest.objective)
         bounds.log()
         if not effort.is_spent:
             self.repeat(self.prove_roots)
-            if relaxation is not None and not bounds.closed and not bounds.control.expired:
-                self.narrow_states(relaxation)
+            self.repeat(self.narrow_states)
             self.repeat(lambda: self.prove_roots() or (not bounds.closed and self.prove_open(effort)))
         parts = zip(self.procurements, self.best.pieces, self.best.totals, strict=True)
         return ProcurementSolution(
@@ -124,27 +127,30 @@ class _PieceSearch:
         costs, freed = self.costs(tasks), [replace(task, state=None) for task in tasks]
         return any(self.adopt_better(dict(enumerate(self.pool.map(find_piece, own))), costs) for own in (tasks, freed))
 
-    def relaxation(self) -> LeaderLp | None:
-        """The LP in which the followers take whatever they might be willing to. It proves a first bound."""
-        lp = LeaderLp(self.whole, self.procurements)
-        with suppress(SolverError):
-            if (point := lp.relaxed(self.pool.map(widest_piece, self.procurements))) is not None:
-                self.bounds.prove(point.objective)
-                return lp
-        return None
+    def narrow_states(self) -> bool:
+        """Priced, a state strays over its whole range. The blocks' relaxations under the master hold it far closer.
 
-    def narrow_states(self, relaxation: LeaderLp) -> None:
-        """Priced, a state strays over its whole range. The master's rows would hold it far closer."""
-        open_blocks = self.open_blocks[:MOST_STATES_NARROWED]
-        columns = np.cumsum([len(own.upper) for own in self.procurements])[open_blocks] - 1
+        That LP is a bound too. True if it has narrowed the gap so much that another round is worthwhile.
+        """
+        if (gap := float(self.gaps.sum())) == math.inf:
+            return False
+        bounds = self.bounds
+        relaxations = self.pool.map(relax, [replace(task, tolerance=gap + ROOM) for task in self.tasks()])
+        lp, constant = LeaderLp(self.whole, list(self.narrowed)), sum(own.constant for own in relaxations)
         with suppress(SolverError):
-            for index, (low, high) in zip(
-                open_blocks, relaxation.ranges(columns, self.bounds.objective + ROOM), strict=True
-            ):
+            point = lp.relaxed([own.piece for own in relaxations], np.concatenate([own.cost for own in relaxations]))
+            bounds.prove(-math.inf if point is None else point.objective + constant)
+            if point is None or bounds.closed:
+                return False
+            blocks = self.open_blocks[:MOST_STATES_NARROWED]
+            columns = np.cumsum([len(own.upper) for own in self.procurements])[blocks] - 1
+            for index, (low, high) in zip(blocks, lp.ranges(columns, bounds.objective - constant + ROOM), strict=True):
                 own = self.narrowed[index]
                 self.narrowed[index] = own.with_state_range(
                     max(low - ROOM, own.lower[-1]), min(high + ROOM, own.upper[-1])
                 )
+        self.repeat(self.prove_roots)
+        return float(self.gaps.sum()) < NARROWED_AGAIN_AT * gap
 
     @property
     def open_blocks(self) -> Ints:
@@ -157,18 +163,23 @@ class _PieceSearch:
         return self.bounds.objective - self.bounds.cutoff
 
     def prove_roots(self) -> bool:
-        return self.prove(np.arange(len(self.gaps)), self.allowed_gap / 20, Effort(0.0))
+        return self.prove(np.arange(len(self.gaps)), self.allowed_gap / 20, np.zeros(len(self.gaps)), Effort())
 
     def prove_open(self, effort: Effort) -> bool:
-        """They share the effort, and what the others leave of the gap."""
+        """They share what the others leave of the gap, and the effort by how wide their gaps are."""
         blocks = self.open_blocks
-        return self.prove(blocks, 0.98 * self.allowed_gap - float(np.delete(self.gaps, blocks).sum()), effort)
+        need = np.log1p(np.minimum(self.gaps[blocks] / self.allowed_gap, 1e6)) + 1e-9
+        gap = 0.98 * self.allowed_gap - float(np.delete(self.gaps, blocks).sum())
+        return self.prove(blocks, gap, max(effort.left, 0.0) * need / need.sum(), effort)
 
-    def prove(self, blocks: Ints, gap: float, effort: Effort) -> bool:
+    def prove(self, blocks: Ints, gap: float, work: Floats, effort: Effort) -> bool:
         """One round at the best solution's prices. True if it found a better one."""
-        bounds, tasks, sharing = self.bounds, self.tasks(), max(len(blocks), 1)
-        costs, work, deadline = self.costs(tasks), max(effort.left, 0.0) / sharing, bounds.control.deadline
-        chosen = [replace(tasks[index], tolerance=gap / sharing, work=work, deadline=deadline) for index in blocks]
+        bounds, tasks = self.bounds, self.tasks()
+        costs, deadline = self.costs(tasks), bounds.control.deadline
+        chosen = [
+            replace(tasks[index], tolerance=gap / len(blocks), work=own, deadline=deadline)
+            for index, own in zip(blocks.tolist(), work.tolist(), strict=True)
+        ]
         answers = dict(zip(blocks.tolist(), self.pool.map(prove_floor, chosen), strict=True))
         effort.spend(sum(answer.work for answer in answers.values()))
         self.gaps[blocks] = np.maximum(costs[blocks] - [answer.floor for answer in answers.values()], 0.0)
@@ -213,6 +224,6 @@ class _PieceSearch:
     def adopt(self, pieces: list[Piece]) -> bool:
         if (point := self.lp.feasible(pieces)) is None or point.objective > self.bounds.objective - 1e-6:
             return False
-        self.best = point
+        self.best, self.gaps = point, np.full(len(pieces), np.inf)
         self.bounds.offer(point.objective, point.x, point.prices)
         return True

@@ -47,7 +47,8 @@ class Passes:
     """``best`` is AC-feasible, and the feeders' present models are accurate at it. ``earlier`` is the best that
     earlier models gave.
 
-    Passes are drafts until there is a best answer: a long proof is wasted on a model that is then revised.
+    Passes are drafts until there is a best answer, and while the model ``is_loose``: it promises more than a dispatch
+    in AC keeps. A long proof is wasted on a model that is then revised.
     """
 
     window: Window
@@ -59,6 +60,7 @@ class Passes:
     count: int = 0
     revisions: int = 0
     tightenings: int = 0
+    is_loose: bool = False
 
     def run(self) -> Answer:
         with suppress(OutOfTimeError):
@@ -66,11 +68,15 @@ class Passes:
                 pass
         if not (answers := [own for own in (self.best, self.earlier) if own is not None]):
             raise OutOfTimeError
-        return min(answers, key=self.rank)
+        answer = min(answers, key=self.rank)
+        if self.effort.is_spent and self.earlier is not None and self.earlier.bound <= answer.candidate.cost:
+            # The proof has led to a better answer, for whose new model no effort was left.
+            return replace(answer, bound=max(answer.bound, self.earlier.bound))
+        return answer
 
     def one_pass(self) -> bool:
         """True if no other is needed."""
-        is_draft = self.best is None
+        is_draft, before = self.best is None or self.is_loose, self.best
         linear = self.formulation.linearize(self.window)
         solution = self.solve(linear, draft=is_draft)
         if self.could_improve(solution.objective):
@@ -79,7 +85,7 @@ class Passes:
             if self.could_improve(answer.candidate.cost) and self.needs_relinearizing(answer):
                 return self.relinearize(answer)
             self.keep(answer)
-        return self.is_settled(linear, solution, was_draft=is_draft)
+        return self.is_settled(linear, solution, was_draft=is_draft, has_moved=self.best is not before)
 
     def solve(self, linear: LinearWindow, *, draft: bool) -> ProcurementSolution:
         self.count += 1
@@ -134,10 +140,8 @@ class Passes:
             if own
         ]
         self.earlier = min([*known, *filter(None, [self.earlier])], key=self.rank)
-        # A new model would have to be proven afresh.
-        is_final = self.best is not None and self.effort.is_spent
         self.best, self.revisions = None, self.revisions + 1
-        if is_final or self.revisions >= window.market.settings.replay.max_passes:
+        if self.revisions >= window.market.settings.replay.max_passes:
             return True
         plan = answer.candidate.plans[0]
         window.binding.correct_imports(answer.import_corrections_mva)
@@ -160,24 +164,27 @@ class Passes:
         cost = answer.candidate.cost - self.is_solved(answer) * (self.allowed_gap + answer.candidate.precision)
         return bool(answer.mismatch.fault), not answer.is_accurate, cost
 
-    def is_settled(self, linear: LinearWindow, solution: ProcurementSolution, *, was_draft: bool) -> bool:
+    def is_settled(
+        self, linear: LinearWindow, solution: ProcurementSolution, *, was_draft: bool, has_moved: bool
+    ) -> bool:
         """Whether the best answer is solved to the gap, or no further pass would narrow that."""
         assert self.best is not None
-        self.best = self.with_bound(self.best, linear, solution)
-        if self.is_solved(self.best) or self.window.run.expired:
+        self.best = best = self.with_bound(self.best, linear, solution)
+        window, self.is_loose = self.window, False
+        if self.is_solved(best) or window.run.expired or self.count >= 2 * window.market.settings.replay.max_passes:
             return True
-        if solution.x is None or self.count >= 2 * self.window.market.settings.replay.max_passes:
-            return self.tightened(was_draft)
-        if self.window.widen(linear.cramped_blocks(solution)):
+        if solution.x is None:
+            return not was_draft
+        if window.widen(linear.cramped_blocks(solution)):
             return False
-        if solution.status == "stopped":
-            return not was_draft or self.effort.is_spent
-        is_stale = was_draft or self.best.solution is solution
-        return self.tightened(self.formulation.tighten(self.window, linear, solution) or is_stale)
-
-    def tightened(self, has_changed: bool) -> bool:
-        self.tightenings += 1
-        return not has_changed or self.tightenings > MOST_TIGHTENINGS
+        if self.tightenings < MOST_TIGHTENINGS and (
+            solution.status == "optimal" or self.could_improve(solution.objective)
+        ):
+            self.tightenings += 1
+            self.is_loose = self.formulation.tighten(window, linear, solution) and not self.effort.is_spent
+            if self.is_loose or (solution.status == "optimal" and has_moved):
+                return False
+        return not was_draft or self.effort.is_spent or solution.status == "optimal"
 
     def with_bound(self, answer: Answer, linear: LinearWindow, solution: ProcurementSolution) -> Answer:
         """No bound holds while a voltage range holds the solution back, or if the model lacks this very answer."""

@@ -134,7 +134,7 @@ SCHEMES: dict[SchemeName, Scheme] = {own.name: own for own in (Embedded(), Exoge
 
 def _last_purchases(window: Window, linear: LinearWindow) -> list[Floats]:
     """The TSO's, by block; nothing for an interval without a plan."""
-    if is_small(linear.problem) or window.binding.plan is None:
+    if window.binding.plan is None:
         return []
     return [
         block.leader_columns(interval.plan.feeders[index]) if interval.plan else 0 * block.procurement.upper
