@@ -81,7 +81,7 @@ class ShadowPrices:
         return None if (box.low > box.high).any() else box
 
     def within_reach(self, box: PriceBox, piece: Piece, total: Floats, reduced_cost: Floats, gap: float) -> PriceBox:
-        """Less the prices of rows that cannot bind unless the totals leave this optimum by more than the gap's worth."""
+        """Less the prices of rows that bind only where the totals cost more than the gap above this optimum."""
         own, rows = self.procurement, np.flatnonzero((box.high > 0) & ~box.tight)
         lower, upper, _ = own.bounds_in(piece)
         slope, cost = own.slope[rows], np.abs(reduced_cost)

@@ -14,8 +14,9 @@ from decomposition.pool import Pool
 from decomposition.problem import Floats, Ints, Solution
 from decomposition.procurement.lps import LeaderLp, Point, piece_after
 from decomposition.procurement.problem import Piece, ProcurementProblem, ProcurementSolution
-from decomposition.procurement.search import SearchAnswer, SearchTask, find_piece, prove_floor, relax
+from decomposition.procurement.proof import prove_floor, relax
 from decomposition.procurement.shadow_prices import widest_piece
+from decomposition.procurement.trials import SearchAnswer, SearchTask, find_piece
 from decomposition.progress import Bounds, Control, Effort
 
 MOST_OFFERS_FOR_CLAUSES = 30  # the time of the search over clauses grows exponentially with them

@@ -13,8 +13,9 @@ from decomposition.pool import LocalPool
 from decomposition.procurement import solve
 from decomposition.procurement.lps import LeaderLp
 from decomposition.procurement.problem import NO_GROUP, Procurement, ProcurementBlock, ProcurementProblem
-from decomposition.procurement.search import SearchTask, prove_floor
+from decomposition.procurement.proof import prove_floor
 from decomposition.procurement.solve import solve_procurements
+from decomposition.procurement.trials import SearchTask
 from decomposition.progress import Effort
 from tests.decomposition.builders import linear
 

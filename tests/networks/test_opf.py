@@ -11,8 +11,8 @@ from networks import builders, grid_from_pandapower, read_net, solve_opf
 from networks.linearization import taylor
 from networks.nets import built_in_net
 from networks.opf.solve import linear_flows
-from networks.power_flow import solve_feeder_flow
 from networks.polygon import Polygons
+from networks.power_flow import solve_feeder_flow
 from networks.sensitivities import Sensitivities
 from tests.networks.pyomo_opf import pyomo_cost
 from tests.networks.small_nets import pglib, two_buses

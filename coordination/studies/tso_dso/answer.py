@@ -43,7 +43,8 @@ def troubles(market: Market, clearing: Clearing) -> list[str]:
             f"Infeasible at {listed(labels, 3)}, because of {SET_POINTS}: the AC optimal power flow finds no dispatch "
             "that holds them and keeps all limits, even by shedding and curtailing. The dispatch shown moves "
             f"{counted(len(plan.moved_set_points), 'set point')}{f' at {labels[0]}' * (len(labels) > 1)}, "
-            f"most of all that at bus {beside(label, market.names.bus[label])}, from {old[bus]:.3f} to {new[bus]:.3f} pu. "
+            f"most of all that at bus {beside(label, market.names.bus[label])}, "
+            f"from {old[bus]:.3f} to {new[bus]:.3f} pu. "
             'Change them, or set transmission.voltage_control = "dispatched".'
         )
         forecast = moved[0].forecast

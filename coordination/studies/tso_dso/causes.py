@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from coordination.studies.tso_dso.ac_dispatch import AcDispatch, dispatch_in_ac
+from coordination.studies.tso_dso.ac_dispatch import AcDispatch
+from coordination.studies.tso_dso.ac_search import dispatch_in_ac
 from coordination.studies.tso_dso.feeder import MILLI
 from coordination.studies.tso_dso.feeder_blocks import feeder_block
 from coordination.studies.tso_dso.forecast import Forecast
 from coordination.studies.tso_dso.market import Market
-from coordination.studies.tso_dso.transmission import by_interval
+from coordination.studies.tso_dso.transmission import ends_by_interval
 from coordination.studies.tso_dso.window import Window
 from coordination.words import listed
 from networks.limits import ByLimit, Limit, excesses
@@ -23,6 +24,8 @@ SET_POINT_ADVICE = f' The cause is {SET_POINTS}: with transmission.voltage_contr
 def cause_of_last_resort(found: AcDispatch) -> str:
     """On the transmission grid, in the binding interval."""
     market, plan = found.transmission.market, found.plans[0]
+    if found.priced_step is None:
+        return "the transmission grid's limits"
     prices, lmp = market.settings.last_resort, plan.price_per_mwh
     everywhere = (lmp > prices.shed_price_per_mwh / 2).all() or (lmp < -prices.curtail_price_per_mwh / 2).all()
     if limits := [] if everywhere else _expensive_limits(found):
@@ -78,7 +81,7 @@ def _expensive_limits(found: AcDispatch) -> list[Limit]:
     by_limit = ByLimit(
         lower_voltage=voltage * (excess.lower_voltage > -1e-4),
         upper_voltage=-voltage * (excess.upper_voltage > -1e-4),
-        rating=scale / model.base_mva * by_interval(step.rating_duals, count)[0].reshape(2, -1).sum(axis=0),
+        rating=scale / model.base_mva * ends_by_interval(step.rating_duals, count)[0].reshape(2, -1).sum(axis=0),
         angle=np.abs(duals("angle", len(grid.branches)) / grid.branches.y_mutual[: len(grid.branches)]),
     )
     prices = market.settings.last_resort

@@ -40,7 +40,7 @@ class Decoupled:
             for place in new:
                 self._anchor(window, window.intervals[place], schedules[place])
         # The last window's look-ahead plan is the best guess of where this interval will end up.
-        if (plan := window.binding.plan) is not None and window.seen == len(window.intervals):
+        if (plan := window.binding.plan) is not None and window.seen > 1:
             state, mismatch = window.binding.replay(window.market, plan, window.run.pool)
             window.binding.relinearize(window.market, plan, state, mismatch, for_accuracy=True)
 

@@ -8,14 +8,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from coordination.studies.tso_dso.ac_dispatch import (
-    SET_POINT_PRICES,
-    AcDispatch,
-    AcState,
-    dispatch_in_ac,
-    model_of,
-    request_at,
-)
+from coordination.studies.tso_dso.ac_dispatch import SET_POINT_PRICES, AcDispatch, AcState, request_at
+from coordination.studies.tso_dso.ac_search import dispatch_in_ac, model_of
 from coordination.studies.tso_dso.causes import SET_POINT_ADVICE, excess_of_minimum_outputs, set_points_matter
 from coordination.studies.tso_dso.transmission import IntervalGrid, TransmissionModel
 from coordination.studies.tso_dso.window import OutOfTimeError, Window
@@ -197,7 +191,7 @@ def _no_balance(window: Window, nearest: AcDispatch) -> InfeasibleError:
     place = min((own.bus // buses for own in conflicts if own.excess), default=0)
     forecast, conflicts = window.intervals[place].forecast, [own for own in conflicts if own.bus // buses == place]
     sentences = [
-        f"Infeasible at {window.market.profiles.label(forecast.index)}: shedding and curtailing cannot balance the grid.",
+        f"Infeasible at {forecast.feeders[0].label}: shedding and curtailing cannot balance the grid.",
         describe_conflicts(conflicts) if any(own.excess for own in conflicts) else "",
         excess_of_minimum_outputs(window.market, forecast),
     ]

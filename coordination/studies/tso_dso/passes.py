@@ -13,7 +13,7 @@ from coordination.studies.tso_dso.mismatch import Mismatch, import_errors_mva
 from coordination.studies.tso_dso.schemes import Scheme
 from coordination.studies.tso_dso.system_state import SystemState
 from coordination.studies.tso_dso.window import Candidate, Formulation, OutOfTimeError, Window
-from decomposition.errors import SolverError
+from decomposition.errors import InfeasibleError, SolverError
 from decomposition.procurement.problem import ProcurementSolution
 from decomposition.progress import Effort
 from networks.grid import Complexes
@@ -62,13 +62,22 @@ class Passes:
     tightenings: int = 0
     is_loose: bool = False
 
+    @property
+    def answers(self) -> list[Answer]:
+        return [own for own in (self.best, self.earlier) if own is not None]
+
     def run(self) -> Answer:
-        with suppress(OutOfTimeError):
+        try:
             while not self.one_pass():
                 pass
-        if not (answers := [own for own in (self.best, self.earlier) if own is not None]):
-            raise OutOfTimeError
-        answer = min(answers, key=self.rank)
+        except OutOfTimeError:
+            if not self.answers:
+                raise
+        except (SolverError, InfeasibleError):
+            # A later model's verdict counts for nothing against a dispatch that is AC-feasible.
+            if all(own.mismatch.fault for own in self.answers):
+                raise
+        answer = min(self.answers, key=self.rank)
         if self.effort.is_spent and self.earlier is not None and self.earlier.bound <= answer.candidate.cost:
             # The proof has led to a better answer, for whose new model no effort was left.
             return replace(answer, bound=max(answer.bound, self.earlier.bound))
@@ -89,7 +98,7 @@ class Passes:
 
     def solve(self, linear: LinearWindow, *, draft: bool) -> ProcurementSolution:
         self.count += 1
-        control = self.window.control(f"pass {self.count}")
+        control = self.window.control(f"{self.formulation.name} pass {self.count}")
         solution = ProcurementSolution(status="stopped", objective=math.inf, bound=-math.inf)
         with suppress(SolverError):  # the AC optimal power flow then finds a dispatch without it
             solution = self.scheme.solve(self.window, linear, control, self.effort, draft=draft)
@@ -119,9 +128,8 @@ class Passes:
         return answer
 
     def needs_relinearizing(self, answer: Answer) -> bool:
-        return (
-            bool(answer.mismatch.fault) or not answer.mismatch.transmission_is_close or self.has_wrong_feeders(answer)
-        )
+        mismatch = answer.mismatch
+        return bool(mismatch.fault) or not mismatch.transmission_is_close or self.has_wrong_feeders(answer)
 
     def has_wrong_feeders(self, answer: Answer) -> bool:
         is_inaccurate = self.insists_on_accuracy(answer) and not all(answer.mismatch.accurate)
@@ -134,12 +142,10 @@ class Passes:
     def relinearize(self, answer: Answer) -> bool:
         """True if the window must make do with what it has."""
         window, mismatch, for_accuracy = self.window, answer.mismatch, self.insists_on_accuracy(answer)
-        known = [
-            self.with_bound(own, answer.linear, answer.solution)
-            for own in (self.best, replace(answer, is_accurate=False))
-            if own
-        ]
-        self.earlier = min([*known, *filter(None, [self.earlier])], key=self.rank)
+        if self.best is not None:
+            self.best = self.with_bound(self.best, answer.linear, answer.solution)
+        own = self.with_bound(replace(answer, is_accurate=False), answer.linear, answer.solution)
+        self.earlier = min([*self.answers, own], key=self.rank)
         self.best, self.revisions = None, self.revisions + 1
         if self.revisions >= window.market.settings.replay.max_passes:
             return True
@@ -177,9 +183,8 @@ class Passes:
             return not was_draft
         if window.widen(linear.cramped_blocks(solution)):
             return False
-        if self.tightenings < MOST_TIGHTENINGS and (
-            solution.status == "optimal" or self.could_improve(solution.objective)
-        ):
+        promises_more = solution.status == "optimal" or self.could_improve(solution.objective)
+        if promises_more and self.tightenings < MOST_TIGHTENINGS:
             self.tightenings += 1
             self.is_loose = self.formulation.tighten(window, linear, solution) and not self.effort.is_spent
             if self.is_loose or (solution.status == "optimal" and has_moved):
@@ -222,10 +227,9 @@ def clear_window(window: Window, formulation: Formulation, scheme: Scheme) -> tu
         passes=passes.count,
         stages=tuple(window.stages),
     )
-    solution = answer.solution
-    return cleared, orders or (
-        None if solution.x is None else SolvedWindow(answer.linear.with_names(), solution.objective, solution.bound)
-    )
+    if orders is not None or (solution := answer.solution).x is None:
+        return cleared, orders
+    return cleared, SolvedWindow(answer.linear.with_names(), solution.objective, solution.bound)
 
 
 def _fault(window: Window, answer: Answer, passes: int) -> str:

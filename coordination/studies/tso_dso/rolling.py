@@ -40,7 +40,7 @@ def clear_market(
                 run=run,
                 tag=tag,
                 intervals=standing.intervals,
-                seen=scheme.intervals_seen(len(ahead)),
+                seen=scheme.intervals_seen(length),
                 previous=(clearing.cleared[-1].plan if clearing.cleared else forecast(0)).schedule,
                 warm=standing.warm,
             )
@@ -67,5 +67,4 @@ def bind(window: Window, scheme: Scheme, standing: Standing) -> tuple[Cleared, S
             if not cleared.fault or window.run.expired:
                 return cleared, solved
         window.intervals[:] = [Interval.of(own.forecast, scheme.terms(own.forecast)) for own in window.intervals]
-        window.tag += "AC, "
     return clear_window(window, Ac(standing.ac), scheme)

@@ -142,7 +142,7 @@ class TransmissionModel:
                     schedule=schedule,
                     feeders=[block.plan(next(bought)) for block in interval.blocks],
                     voltages=voltages,
-                    flows_mva=by_interval(flows_mva, count)[k],
+                    flows_mva=ends_by_interval(flows_mva, count)[k],
                     price_per_mwh=price_per_mwh.reshape(count, -1)[k],
                     relaxed=list(interval.allowances),
                     moved_set_points=list(interval.moved_set_points),
@@ -197,11 +197,11 @@ class TransmissionModel:
         return with_modes(grid, interval.set_points_pu(market.grid), interval.modes, self.holding)
 
 
-def by_interval(by_end: np.ndarray, count: int) -> np.ndarray:
+def ends_by_interval(by_end: np.ndarray, count: int) -> np.ndarray:
     """The window's branch ends, with a row for each interval."""
     return by_end.reshape(2, count, -1).transpose(1, 0, 2).reshape(count, -1)
 
 
-def by_window(rows: Sequence[np.ndarray]) -> np.ndarray:
-    """The reverse of ``by_interval``."""
+def ends_of_window(rows: Sequence[np.ndarray]) -> np.ndarray:
+    """The reverse of ``ends_by_interval``."""
     return np.array(rows).reshape(len(rows), 2, -1).transpose(1, 0, 2).ravel()
