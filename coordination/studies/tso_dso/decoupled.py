@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from coordination.studies.tso_dso.causes import cause_of_last_resort, set_points_matter
+from coordination.studies.tso_dso.feasibility import Feasibility
 from coordination.studies.tso_dso.feeder_blocks import FeederBlock
 from coordination.studies.tso_dso.interval import Interval
 from coordination.studies.tso_dso.linear_window import MONITORED_USAGE, LinearWindow
 from coordination.studies.tso_dso.plan import IntervalPlan, Schedule
 from coordination.studies.tso_dso.system_state import solve_system
 from coordination.studies.tso_dso.transmission import IntervalGrid, TransmissionModel
-from coordination.studies.tso_dso.window import Candidate, Window
+from coordination.studies.tso_dso.window import Candidate, OutOfTimeError, Window
 from decomposition.highs import solve_linear
 from decomposition.procurement.problem import ProcurementSolution, Purchase
 from networks.grid import Complexes
@@ -19,6 +21,7 @@ from networks.linearization import Voltages, ac_flows_mva, decoupled
 from networks.opf.model import OpfModel
 
 MOST_UNSETTLED_PASSES = 2
+CONFIRMED_SHARE = 0.5
 
 
 class NeedsAcError(Exception):
@@ -60,7 +63,7 @@ class Decoupled:
         if self.monitor(window, linear, solution) | window.widen(linear.cramped_blocks(solution)):
             return None
         plans = linear.plans(solution)
-        if linear.passes_limits(solution) or any(window.uses_last_resort(*planned) for planned in enumerate(plans)):
+        if linear.passes_limits(solution) or any(plan.schedule.last_resort_mw for plan in plans):
             raise NeedsAcError
         return Candidate(plans, solution.objective)
 
@@ -76,7 +79,19 @@ class Decoupled:
         return False
 
     def explained(self, window: Window, candidate: Candidate) -> IntervalPlan:
-        return candidate.plans[0]
+        """A feeder's own last resort stands if the AC optimal power flow of this interval needs it too."""
+        plan = candidate.plans[0]
+        if not window.uses_last_resort(0, plan):
+            return plan
+        alone = replace(window, intervals=[window.binding], seen=1)
+        try:
+            found = Feasibility().dispatch(alone)
+        except OutOfTimeError:
+            return replace(plan, cause="limits that the time limit left unconfirmed")
+        needed, planned = (window.last_resort_mw(0, own) for own in (found.plans[0], plan))
+        if found.plans[0].is_infeasible or needed < CONFIRMED_SHARE * planned:
+            raise NeedsAcError
+        return replace(plan, cause=cause_of_last_resort(found), set_points_matter=set_points_matter(alone, found))
 
     def _schedules_without_market(self, window: Window) -> list[Schedule]:
         blocks = [[FeederBlock.fixed_at(feeder.point) for feeder in own.feeders] for own in window.intervals]

@@ -71,7 +71,9 @@ class Feasibility:
                 for place, interval in enumerate(window.intervals)
             ]
             transmission = TransmissionModel(window.market, grids, window.previous, last_resort)
-            tried.append(found := dispatch_in_time(window, transmission, pieces, start))
+            # The highest price is only for a verdict on the set points.
+            prices = SET_POINT_PRICES if last_resort else SET_POINT_PRICES[:-1]
+            tried.append(found := dispatch_in_time(window, transmission, pieces, start, prices))
             if found.feasible:
                 self.states = found.states
                 return found
