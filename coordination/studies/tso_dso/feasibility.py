@@ -189,6 +189,13 @@ def _blame_feeders(window: Window, nearest: AcDispatch) -> None:
 
 
 def _no_balance(window: Window, nearest: AcDispatch) -> InfeasibleError:
+    for block in nearest.blocks_beyond_their_limits().tolist():
+        if (spec := window.feeders[block].spec).terms.dso_mw is not None:
+            return InfeasibleError(
+                f"Infeasible at {spec.model.feeder.label} in the sequential scheme: with what its DSO has bought "
+                f"first, no dispatch was found that keeps the limits of feeder {spec.model.feeder.name}. "
+                "The TSO cannot undo that purchase, and another scheme may clear this interval."
+            )
     conflicts, buses = nearest.point.conflicts, window.market.grid.bus_count
     place = min((own.bus // buses for own in conflicts if own.excess), default=0)
     forecast, conflicts = window.intervals[place].forecast, [own for own in conflicts if own.bus // buses == place]
